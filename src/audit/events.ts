@@ -1,0 +1,100 @@
+/** Who asked. Fields that could not be learned are null. */
+export interface AuditCaller {
+  readonly pid: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly user: string | null;
+  readonly groups: readonly number[];
+  readonly exe: string | null;
+  readonly cgroup: string | null;
+  readonly unit?: string;
+  readonly container?: string;
+}
+
+/** What was asked for. Options that were not used are left out. */
+export interface AuditRequest {
+  /** Secret arguments are replaced by `SECRET_PLACEHOLDER`. */
+  readonly argv: readonly string[];
+  /** The exact bytes of every argument; present only if one of them is not UTF-8. */
+  readonly argvBase64?: readonly string[];
+  /** Present if a refused request was too large to record whole. */
+  readonly truncated?: true;
+  readonly options?: {
+    readonly user?: string;
+    readonly cwd?: string;
+    /** Names only. */
+    readonly env?: readonly string[];
+    readonly tty?: true;
+    readonly detach?: true;
+    readonly fds?: readonly number[];
+    readonly timeoutMs?: number;
+  };
+}
+
+export const SECRET_PLACEHOLDER = "[secret]";
+
+/** The first reason for which a command ended. */
+export type ExitReason =
+  | "exited" // by itself, or by a signal that the server did not send
+  | "timeout"
+  | "killed" // on a caller's request
+  | "disconnected" // the client cancelled or went away
+  | "shutdown"
+  | "failed" // it never started; see `error`
+  | "lost"; // its launcher died
+
+export type AuditEvent =
+  | ({
+      readonly event: "allow";
+      readonly id: string;
+      readonly caller: AuditCaller;
+      readonly command: string;
+      readonly rule: string;
+      readonly runAs: { readonly uid: number; readonly gid: number; readonly user: string };
+      readonly cwd: string;
+    } & AuditRequest)
+  | ({
+      readonly event: "deny";
+      readonly id: string;
+      /** Null if the kernel would not name the caller. */
+      readonly caller: AuditCaller | null;
+      /** The gRPC status, such as `PermissionDenied`. */
+      readonly status: string;
+      readonly reason: string;
+      /** The call, if it was not a request to run a command; `argv` is then empty. */
+      readonly call?: string;
+    } & AuditRequest)
+  | {
+      readonly event: "exit";
+      readonly id: string;
+      /** Null if the command never started. */
+      readonly pid: number | null;
+      readonly exitCode: number | null;
+      /** A name such as `SIGTERM`. */
+      readonly signal: string | null;
+      readonly durationMs: number;
+      readonly reason: ExitReason;
+      readonly error?: string;
+    }
+  | { readonly event: "signal"; readonly id: string; readonly caller: AuditCaller; readonly signal: string }
+  | { readonly event: "foreign-writer"; readonly caller: AuditCaller; readonly reason: string }
+  /** Refusals past the rate at which they are recorded one by one. */
+  | { readonly event: "suppressed"; readonly uid: number | null; readonly count: number }
+  | {
+      readonly event: "start";
+      readonly pid: number;
+      readonly version: string;
+      readonly sockets: readonly string[];
+      readonly policy: string;
+      readonly policySha256: string;
+    }
+  | { readonly event: "reload"; readonly policy: string; readonly policySha256: string }
+  | { readonly event: "reload-failed"; readonly policy: string; readonly reason: string }
+  | { readonly event: "stop"; readonly reason: string };
+
+export type AuditRecord = AuditEvent & {
+  readonly v: 1;
+  readonly seq: number;
+  readonly time: string;
+  readonly prev: string;
+};

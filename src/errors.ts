@@ -1,0 +1,58 @@
+/** The gRPC status codes by the names that messages use, without loading gRPC. */
+export const Code = {
+  Cancelled: 1,
+  Unknown: 2,
+  InvalidArgument: 3,
+  DeadlineExceeded: 4,
+  NotFound: 5,
+  AlreadyExists: 6,
+  PermissionDenied: 7,
+  ResourceExhausted: 8,
+  FailedPrecondition: 9,
+  Aborted: 10,
+  OutOfRange: 11,
+  Unimplemented: 12,
+  Internal: 13,
+  Unavailable: 14,
+  DataLoss: 15,
+  Unauthenticated: 16,
+} as const;
+export type Code = (typeof Code)[keyof typeof Code];
+
+export class PeerExecError extends Error {
+  override readonly name: string = "PeerExecError";
+  /** The gRPC status code; compare it with `Code` or with grpc-js's `status`. */
+  readonly code: Code;
+  /** The message without the name of the code. */
+  readonly details: string;
+  /** The audit record of a refused or failed request, if the server wrote one. */
+  readonly auditId: string | undefined;
+
+  constructor(code: Code, details: string, options: { auditId?: string; cause?: unknown } = {}) {
+    const name = Object.entries(Code).find(([, value]) => value === code)?.[0];
+    super(`${name}: ${details}`, "cause" in options ? { cause: options.cause } : undefined);
+    this.code = code;
+    this.details = details;
+    this.auditId = options.auditId;
+  }
+}
+
+export function messageOf(thrown: unknown): string {
+  if (thrown instanceof PeerExecError) return thrown.details;
+  return thrown instanceof Error ? thrown.message : String(thrown);
+}
+
+/** The name of a system error, such as `ENOENT`. */
+export function errnoOf(thrown: unknown): string | undefined {
+  const code = (thrown as { code?: unknown } | null | undefined)?.code;
+  return typeof code === "string" ? code : undefined;
+}
+
+const SHORTAGES = new Set(["EMFILE", "ENFILE", "ENOMEM", "EAGAIN", "ENOBUFS", "ETOOMANYREFS"]);
+
+/** Turns anything thrown into the one error class. */
+export function toPeerExecError(thrown: unknown, fallback: Code = Code.Internal): PeerExecError {
+  if (thrown instanceof PeerExecError) return thrown;
+  const code = SHORTAGES.has(errnoOf(thrown) ?? "") ? Code.ResourceExhausted : fallback;
+  return new PeerExecError(code, messageOf(thrown), { cause: thrown });
+}

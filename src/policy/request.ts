@@ -1,0 +1,82 @@
+import type { Gid, Uid } from "../../native-bindings/ids.js";
+
+/** What a caller asks for. Nothing in it is trusted; argv is not empty, and nothing holds a NUL. */
+export interface CommandRequest {
+  readonly argv: readonly Buffer[];
+  /** `-u`: a name or a decimal UID. */
+  readonly user?: string;
+  readonly cwd?: Buffer;
+  readonly env: ReadonlyMap<string, Buffer>;
+  readonly tty: boolean;
+  readonly detach: boolean;
+  /** Whether descriptors above 2 are passed. */
+  readonly fds: boolean;
+  readonly timeoutMs?: number;
+}
+
+export interface RunAs {
+  readonly uid: Uid;
+  readonly gid: Gid;
+  readonly groups: readonly Gid[];
+  /** The decimal UID if there is no passwd entry. */
+  readonly name: string;
+  readonly home: string;
+}
+
+export interface Limits {
+  readonly timeoutMs?: number;
+  readonly memoryBytes?: number;
+  readonly cpuSeconds?: number;
+  readonly openFiles?: number;
+  readonly fileSizeBytes?: number;
+  /** Commands of this rule that may run at once. */
+  readonly concurrent?: number;
+}
+
+export interface Sandbox {
+  readonly read: readonly string[];
+  readonly write: readonly string[];
+  readonly network: boolean;
+}
+
+/** Everything about how an allowed command is to run. */
+export interface Grant {
+  readonly rule: string;
+  /** The path as the rule gave it, which is also argv[0]. */
+  readonly command: string;
+  readonly runAs: RunAs;
+  /** The whole environment. */
+  readonly env: ReadonlyMap<string, Buffer>;
+  readonly cwd: Buffer;
+  /** The caller chose `cwd`: it is free of symlinks, and must still be so when it is entered. */
+  readonly cwdIsResolved: boolean;
+  readonly noNewPrivileges: boolean;
+  /** `timeoutMs` is the shorter of the rule's and the request's. */
+  readonly limits: Limits;
+  readonly sandbox?: Sandbox;
+}
+
+/** The command's file, checked through `fd`, which whoever receives this must close. */
+export type CommandFile =
+  | { readonly kind: "open"; readonly fd: number }
+  | { readonly kind: "not-found" }
+  | { readonly kind: "not-executable"; readonly why: string };
+
+export type Authorization = {
+  /** The positions in argv that logs and listings must not show. */
+  readonly secrets: readonly number[];
+} & (
+  | { readonly kind: "allow"; readonly grant: Grant; readonly file: CommandFile }
+  | { readonly kind: "deny"; readonly reason: string }
+);
+
+/** One rule as `peerexec list` shows it to a caller that the rule names. */
+export interface RuleSummary {
+  readonly name: string;
+  readonly commands: readonly string[];
+  /** One readable description per matcher. */
+  readonly args: readonly string[];
+  readonly runAs: readonly string[];
+  /** What else the rule permits or imposes, such as `-t`, `-e LANG` or `timeout 30s`. */
+  readonly options: readonly string[];
+}

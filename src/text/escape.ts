@@ -1,0 +1,25 @@
+// Controls, format characters (bidirectional overrides among them), line separators, lone surrogates.
+const INVISIBLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Cs}]/gu;
+const SHORT: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t" };
+
+function unicodeEscape(character: string): string {
+  return character
+    .split("")
+    .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`)
+    .join("");
+}
+
+/** Makes text safe for one line of a terminal. */
+export function escapeText(text: string): string {
+  return text.replace(INVISIBLE, (character) => SHORT[character] ?? unicodeEscape(character));
+}
+
+/** JSON on one line that is also safe for a terminal; it parses to the same value. */
+export function safeJson(value: unknown): string {
+  return JSON.stringify(value).replace(INVISIBLE, unicodeEscape);
+}
+
+/** Shows an argument list so that the boundaries between arguments are unmistakable. */
+export function showArgv(argv: readonly string[]): string {
+  return argv.map((word) => (/^[\w@%+=:,./-]+$/.test(word) ? word : safeJson(word))).join(" ");
+}
