@@ -28,6 +28,7 @@ export const C = {
   O_PATH: 0o10000000,
   F_SETFD: 2,
   F_GETFL: 3,
+  F_SETFL: 4,
   F_DUPFD_CLOEXEC: 1030,
   F_SETPIPE_SZ: 1031,
   FD_CLOEXEC: 1,

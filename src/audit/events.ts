@@ -90,11 +90,21 @@ export type AuditEvent =
     }
   | { readonly event: "reload"; readonly policy: string; readonly policySha256: string }
   | { readonly event: "reload-failed"; readonly policy: string; readonly reason: string }
-  | { readonly event: "stop"; readonly reason: string };
+  | { readonly event: "stop"; readonly reason: string }
+  /** Records that were dropped while the log could not be written, counted by event. */
+  | { readonly event: "lost"; readonly count: number; readonly events: Readonly<Record<string, number>> };
 
 export type AuditRecord = AuditEvent & {
   readonly v: 1;
   readonly seq: number;
   readonly time: string;
+  /** On the first record in a file, and on the first that a server writes to a stream. */
+  readonly first?: "file" | "stream";
+  /** On a record that follows an unfinished line. */
+  readonly torn?: true;
+  /** The `hash` or `hmac` of the record before. */
   readonly prev: string;
+  /** Every record ends in one of these two. */
+  readonly hash?: string;
+  readonly hmac?: string;
 };
