@@ -3,6 +3,7 @@ import { defineConfig } from "vitest/config";
 export default defineConfig({
   test: {
     include: ["test/**/*.test.ts"],
+    globalSetup: "test/support/global-setup.ts",
     // ffi-rs crashes when a worker thread is the first to load it.
     pool: "forks",
     execArgv: ["--expose-gc"],

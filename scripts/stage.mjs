@@ -1,0 +1,21 @@
+// Other users often cannot read a checkout, or a Node under a home folder. Whatever runs peerexec
+// under several UIDs (tests, soak, benchmark) does so from a copy that everyone can read.
+import { execFileSync } from "node:child_process";
+import { chmodSync, copyFileSync, existsSync, mkdtempSync, readFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { fileURLToPath } from "node:url";
+
+/** Copies the built package, its runtime packages and Node (as `node`). The caller removes the folder. */
+export function stagePackage() {
+  const root = fileURLToPath(new URL("..", import.meta.url));
+  const { packages } = JSON.parse(readFileSync(`${root}package-lock.json`, "utf8"));
+  const runtime = Object.keys(packages).filter((folder) => folder && !packages[folder].dev);
+  const parts = ["package.json", "bin", "dist", "policy", "proto", "test/fixtures", ...runtime];
+  const folder = mkdtempSync(`${tmpdir()}/peerexec-package-`);
+  const present = parts.filter((part) => existsSync(root + part));
+  execFileSync("cp", ["-rL", "--parents", ...present, folder], { cwd: root });
+  copyFileSync(process.execPath, `${folder}/node`);
+  execFileSync("chmod", ["-R", "go=u,go-w", folder]);
+  chmodSync(folder, 0o755);
+  return folder;
+}

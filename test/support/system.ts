@@ -1,0 +1,90 @@
+import { spawn } from "node:child_process";
+import { chmodSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { onTestFinished, test } from "vitest";
+
+/** A copy of the built package, with test/fixtures, that every user can read. */
+export const PACKAGE = process.env.PEEREXEC_TEST_PACKAGE;
+export const NODE = `${PACKAGE}/node`;
+export const CLI = [NODE, `${PACKAGE}/bin/peerexec.cjs`];
+export const UID = process.geteuid();
+
+/** A test that needs something of the machine. Without it the test skips, except as root in CI. */
+export function testIf(available, reason) {
+  return (name, body, timeout) =>
+    test(
+      name,
+      (context) => {
+        if (!available && process.env.CI && UID === 0)
+          throw new Error(`CI may not skip this test: it ${reason}`);
+        context.skip(!available, reason);
+        return body(context);
+      },
+      timeout,
+    );
+}
+
+export const rootTest = testIf(UID === 0, "needs root");
+
+/** A folder that every user can enter, removed after the test. */
+export function tempDir() {
+  const folder = mkdtempSync(`${tmpdir()}/peerexec-`);
+  chmodSync(folder, 0o755);
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+/** Prefixes a command so that it runs under other IDs, which need no passwd entry. */
+export function asUser(uid, argv, { gid = uid, groups = [] } = {}) {
+  const membership = groups.length > 0 ? `--groups=${groups.join(",")}` : "--clear-groups";
+  return ["setpriv", `--reuid=${uid}`, `--regid=${gid}`, membership, ...argv];
+}
+
+/**
+ * Starts a process that is killed after the test. `stdout` and `stderr` grow as it writes, and
+ * `done` resolves to them with `code`, `signal` and the raw `bytes` of stdout.
+ */
+export function start([command, ...args], options = {}) {
+  const child = spawn(command, args, { cwd: "/", ...options });
+  const out = [];
+  const err = [];
+  child.stdout?.on("data", (chunk) => out.push(chunk));
+  child.stderr?.on("data", (chunk) => err.push(chunk));
+  // A process may end without reading its input.
+  child.stdin?.on("error", () => {});
+  onTestFinished(() => void child.kill("SIGKILL"));
+  const running = {
+    child,
+    get stdout() {
+      return Buffer.concat(out).toString();
+    },
+    get stderr() {
+      return Buffer.concat(err).toString();
+    },
+    done: new Promise((resolve, reject) => {
+      child.on("error", reject);
+      child.on("close", (code, signal) =>
+        resolve({ code, signal, stdout: running.stdout, stderr: running.stderr, bytes: Buffer.concat(out) }),
+      );
+    }),
+  };
+  return running;
+}
+
+/** Runs a process to its end. */
+export function exec(argv, { input = "", ...options } = {}) {
+  const running = start(argv, options);
+  running.child.stdin?.end(input);
+  return running.done;
+}
+
+export const peerexec = (args, options) => exec([...CLI, ...args], options);
+
+/** False for a zombie too. */
+export function isRunning(pid) {
+  try {
+    return !/\) Z [^)]*$/.test(readFileSync(`/proc/${pid}/stat`, "latin1"));
+  } catch {
+    return false;
+  }
+}
