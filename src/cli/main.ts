@@ -12,7 +12,12 @@ interface Subcommand {
   readonly failure: number;
 }
 
-const SUBCOMMANDS = new Map<string, Subcommand>([]);
+const SUBCOMMANDS = new Map<string, Subcommand>([
+  ["wait", { load: () => import("./wait.js"), usage: 2, failure: 1 }],
+  ["wait-fs", { load: () => import("./wait-fs.js"), usage: 2, failure: 1 }],
+  ["policy", { load: () => import("./policy.js"), usage: 2, failure: 2 }],
+  ["audit", { load: () => import("./audit.js"), usage: 2, failure: 2 }],
+]);
 
 export async function main(): Promise<void> {
   const program = new Command("peerexec")
