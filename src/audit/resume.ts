@@ -15,7 +15,7 @@ import {
 import { openResolved, requirePrivate } from "./paths.js";
 
 export interface Tail {
-  readonly last: Link | undefined;
+  readonly last: (Link & { readonly line: Buffer }) | undefined;
   /** Something that is no record follows the last record. */
   readonly torn: boolean;
   /** The file does not end with a newline. */
@@ -40,8 +40,9 @@ export function readTail(fd: number): Tail {
     let torn = false;
     for (let end = bytes.length - (midLine ? 0 : 1); end > 0; torn = true) {
       const start = bytes.lastIndexOf(NEWLINE, end - 1) + 1;
-      const last = start > 0 || whole ? linkOf(bytes.subarray(start, end)) : undefined;
-      if (last) return { last, torn, midLine };
+      const line = bytes.subarray(start, end);
+      const link = start > 0 || whole ? linkOf(line) : undefined;
+      if (link) return { last: { ...link, line }, torn, midLine };
       end = start - 1;
     }
     if (whole && looksUnfinished(bytes)) return { last: undefined, torn: true, midLine };

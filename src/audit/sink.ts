@@ -25,6 +25,7 @@ export class Sink {
   /** A "file" is a regular file opened by name, which is read back; all else is a "stream". */
   readonly kind: "file" | "stream";
   #lastSync: Promise<void> = Promise.resolve();
+  #running: Promise<void> | undefined;
   #nextSync: Promise<void> | undefined;
 
   private constructor(fd: number, named: boolean) {
@@ -96,13 +97,21 @@ export class Sink {
 
   /** Resolves once all that was written is durable. A sync already under way may have missed it. */
   sync(): Promise<void> {
-    if (!this.#nextSync) {
-      this.#nextSync = this.#lastSync.then(() => {
+    // The kernel reports a failed write-back once, so the sync under way may get the error meant for us.
+    this.#nextSync ??= (this.#running ?? Promise.resolve()).then(
+      () => {
         this.#nextSync = undefined;
-        return syncData(this.fd);
-      });
-      this.#lastSync = this.#nextSync.catch(ignore);
-    }
+        this.#running = syncData(this.fd).finally(() => {
+          this.#running = undefined;
+        });
+        return this.#running;
+      },
+      (error) => {
+        this.#nextSync = undefined;
+        throw error;
+      },
+    );
+    this.#lastSync = this.#nextSync.catch(ignore);
     return this.#nextSync;
   }
 

@@ -1,6 +1,6 @@
 import { closeSync, fchmodSync, fstatSync, fsyncSync, lstatSync, openSync, statSync } from "node:fs";
 import { dirname } from "node:path";
-import { type Head, ORIGIN, seal } from "./chain.js";
+import { type Head, ORIGIN, seal, sealHolds } from "./chain.js";
 import { causeOf, failure } from "./failure.js";
 import { resolveTrusted } from "./paths.js";
 import {
@@ -114,6 +114,9 @@ export class ChainWriter {
       warn(`the audit key applies from record ${last.seq + 1}; verify with --keyed-from ${last.seq + 1}`);
     }
     if (last?.keyed && !key) warn("the audit log has been keyed so far, and no --audit-key is given");
+    if (last?.keyed && key && !sealHolds(last.line, last, key)) {
+      warn(`record ${last.seq} of the audit log was changed, or was sealed with another key`);
+    }
   }
 
   /** Writes one whole record or throws. */
