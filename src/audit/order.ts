@@ -1,4 +1,5 @@
 import { stat } from "node:fs/promises";
+import { basename } from "node:path";
 import type { AuditRecord } from "./events.js";
 import { failure } from "./failure.js";
 import { readLines } from "./lines.js";
@@ -56,4 +57,18 @@ export async function orderInputs(paths: readonly string[]): Promise<Input[]> {
     if (!a.first || !b.first) return rank(a) - rank(b);
     return (oneChain ? 0 : Date.parse(a.first.time) - Date.parse(b.first.time)) || a.first.seq - b.first.seq;
   });
+}
+
+/** Undefined if a pipe is among the inputs. */
+export function totalSize(inputs: readonly Input[]): number | undefined {
+  const sizes = inputs.flatMap(({ size }) => size ?? []);
+  return sizes.length === inputs.length ? sizes.reduce((sum, size) => sum + size, 0) : undefined;
+}
+
+/** The file that is still written to: rotation only lengthens a name. With a pipe, that is the live one. */
+export function liveLog(inputs: readonly Input[]): Input | undefined {
+  if (totalSize(inputs) === undefined) return undefined;
+  return inputs.reduce((live, input) =>
+    basename(input.path).length <= basename(live.path).length ? input : live,
+  );
 }

@@ -1,5 +1,13 @@
 import type { Command } from "commander";
+import { defineShow } from "./audit-show.js";
+import { defineVerify } from "./audit-verify.js";
+import { examples } from "./output.js";
 
 export function define(program: Command): void {
-  program.command("audit");
+  const audit = program
+    .command("audit")
+    .description("read and check audit logs")
+    .addHelpText("after", examples("peerexec audit show audit.log", "peerexec audit verify audit.log*"));
+  defineShow(audit);
+  defineVerify(audit);
 }

@@ -1,0 +1,115 @@
+import { once } from "node:events";
+import type { Command } from "commander";
+import { HEADER, matches, type RowFilter, rowJson, rowText } from "../audit/describe.js";
+import { followLines } from "../audit/follow.js";
+import { type Line, readLines } from "../audit/lines.js";
+import { liveLog, orderInputs, totalSize } from "../audit/order.js";
+import { recordsOf } from "../audit/read.js";
+import { RowJoiner } from "../audit/rows.js";
+import { errnoOf, messageOf } from "../errors.js";
+import { safeJson } from "../text/escape.js";
+import { parseMoment } from "../text/moment.js";
+import { parsedBy } from "./options.js";
+import { complain, examples, paint } from "./output.js";
+import { startProgress } from "./progress.js";
+
+interface Options extends RowFilter {
+  readonly follow?: boolean;
+  readonly json?: boolean;
+}
+
+const TICK_MS = 200;
+const MAX_WARNINGS = 10;
+
+function stopAtOutputError(error: Error): never {
+  // A reader such as `head` has seen enough.
+  if (errnoOf(error) === "EPIPE") process.exit(0);
+  complain(`cannot write the rows: ${messageOf(error)}`);
+  process.exit(2);
+}
+
+async function show(paths: string[], options: Options): Promise<void> {
+  const inputs = await orderInputs(paths);
+  const live = options.follow ? liveLog(inputs) : undefined;
+  const progress = startProgress(totalSize(inputs));
+  process.stdout.on("error", stopAtOutputError);
+
+  let header = options.json ? "" : `${HEADER}\n`;
+  let text = "";
+  const rows = new RowJoiner((row) => {
+    if (!matches(row, options)) return;
+    text += options.json
+      ? `${safeJson(rowJson(row))}\n`
+      : `${rowText(row, (tone, cell) => paint(tone, cell, process.stdout))}\n`;
+  });
+  const print = (): void => {
+    if (text === "") return;
+    if (process.stdout.isTTY) progress.clear();
+    process.stdout.write(header + text);
+    header = text = "";
+  };
+  let warnings = 0;
+  const skipped = ({ path, number }: Line): void => {
+    if (++warnings > MAX_WARNINGS) return;
+    progress.clear();
+    complain(
+      `${path}:${number} is no record${warnings === MAX_WARNINGS ? "; further ones go unreported" : ""}`,
+    );
+  };
+  const tick = (): void => {
+    rows.tick();
+    print();
+  };
+
+  const ticker = options.follow ? setInterval(tick, TICK_MS) : undefined;
+  try {
+    let seq = Number.POSITIVE_INFINITY;
+    for (const { path } of live ? [...inputs.filter((input) => input !== live), live] : inputs) {
+      const followed = path === live?.path;
+      const lines = followed
+        ? followLines(path)
+        : readLines(path, options.follow ? undefined : progress.advance);
+      for await (const records of recordsOf(path, lines, skipped)) {
+        for (const record of records) {
+          if (followed && record.seq > seq + 1) complain(`missed records ${seq + 1} to ${record.seq - 1}`);
+          seq = record.seq;
+          rows.add(record);
+        }
+        print();
+        if (process.stdout.writableNeedDrain) await once(process.stdout, "drain");
+      }
+    }
+  } finally {
+    // What was read before a damaged file is still shown.
+    clearInterval(ticker);
+    progress.clear();
+    rows.end();
+    print();
+  }
+}
+
+export function defineShow(audit: Command): void {
+  audit
+    .command("show")
+    .description("print one row for each command that was run or refused")
+    .argument("<log...>", "a log and its rotations, plain or gzipped, in any order; - is stdin")
+    .option("--user <user>", "only this caller, by name or UID")
+    .option(
+      "--since <when>",
+      "only from this time (2026-01-31T09:00, UTC) or age (2h)",
+      parsedBy(parseMoment),
+    )
+    .option("--denied", "only refusals")
+    .option("--rule <name>", "only commands that this rule allowed")
+    .option("--id <id>", "only the request whose ID begins like this")
+    .option("-f, --follow", "go on as the log grows and is rotated")
+    .option("--json", "print one JSON object per row")
+    .addHelpText(
+      "after",
+      examples(
+        "peerexec audit show --denied --since 2h /var/log/peerexec/audit.log*",
+        "peerexec audit show --follow --user deploy /var/log/peerexec/audit.log",
+      ),
+    )
+    .action(show);
+}

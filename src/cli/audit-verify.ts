@@ -1,0 +1,71 @@
+import type { Command } from "commander";
+import { type Head, parseHead } from "../audit/chain.js";
+import { readKey } from "../audit/key.js";
+import { type Line, readLines } from "../audit/lines.js";
+import { orderInputs, totalSize } from "../audit/order.js";
+import { type Finding, type Summary, verifyChain } from "../audit/verify.js";
+import { escapeText } from "../text/escape.js";
+import { parsedBy, parseWholeNumber, repeated } from "./options.js";
+import { examples, paint, printJson } from "./output.js";
+import { startProgress } from "./progress.js";
+
+interface Options {
+  readonly auditKey?: string;
+  readonly keyedFrom?: number;
+  readonly head?: Head[];
+  readonly partial?: boolean;
+  readonly json?: boolean;
+}
+
+function report(result: Finding | Summary, options: Options): string {
+  if (!result.ok) {
+    const text = escapeText(result.at ? `${result.at}: ${result.message}` : result.message);
+    return `${paint("red", "FAILED", process.stdout)}: ${text}`;
+  }
+  const { records, head, firstSeq, chains, tornLines } = result;
+  const notes = [
+    firstSeq > 1 && `the input begins at record ${firstSeq}; earlier ones were not checked`,
+    chains > 1 && `${chains} servers each began a chain; nothing ties one to the next`,
+    tornLines > 0 && `unfinished lines, as a crash leaves them: ${tornLines}`,
+    !options.head && "without --head, records cut from the end would not show",
+    !options.head && !options.auditKey && "without --head or a key, a recomputed chain would not show",
+  ];
+  const verdict = `${paint("green", "ok", process.stdout)}: ${records} record${records === 1 ? "" : "s"}`;
+  return [`${verdict}, head ${head}`, ...notes.filter(Boolean).map((note) => `note: ${note}`)].join("\n");
+}
+
+async function verify(paths: string[], options: Options, command: Command): Promise<void> {
+  const { auditKey, keyedFrom, head: heads, partial } = options;
+  if (keyedFrom !== undefined && auditKey === undefined)
+    command.error("error: --keyed-from needs --audit-key");
+  const key = auditKey === undefined ? undefined : readKey(auditKey);
+  const inputs = await orderInputs(paths);
+  const progress = startProgress(totalSize(inputs));
+  async function* lines(): AsyncGenerator<Line[]> {
+    for (const { path } of inputs) yield* readLines(path, progress.advance);
+  }
+  const result = await verifyChain(lines(), { key, keyedFrom, heads, partial }).finally(progress.clear);
+  process.exitCode = result.ok ? 0 : 1;
+  if (options.json) printJson(result);
+  else process.stdout.write(`${report(result, options)}\n`);
+}
+
+export function defineVerify(audit: Command): void {
+  audit
+    .command("verify")
+    .description("name the first record that was changed, removed or reordered, and exit 1 if there is one")
+    .argument("<log...>", "a log and its rotations, plain or gzipped, in any order; - is stdin")
+    .option("--key, --audit-key <file>", "the key that the server was given")
+    .option("--keyed-from <seq>", "accept unkeyed records before this one", parsedBy(parseWholeNumber))
+    .option("--head <seq:digest>", "a head that the server reported (repeatable)", repeated(parseHead))
+    .option("--partial", "accept input that begins in the middle of a file or stream")
+    .option("--json", "print the result as JSON")
+    .addHelpText(
+      "after",
+      examples(
+        "peerexec audit verify /var/log/peerexec/audit.log*",
+        'peerexec audit verify --audit-key audit.key --head "$head" audit.log',
+      ),
+    )
+    .action(verify);
+}
