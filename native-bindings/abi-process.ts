@@ -1,0 +1,18 @@
+// What spawning, pipes and terminals need beyond abi.ts, and checked against the headers likewise.
+
+export const C = {
+  P_PID: 1,
+  WNOHANG: 1,
+  WUNTRACED: 2,
+  WEXITED: 4,
+  WNOWAIT: 0x1000000,
+  PR_SET_CHILD_SUBREAPER: 36,
+  TCSANOW: 0,
+  TIOCSPTLCK: 0x40045431,
+  TIOCSIG: 0x40045436,
+  ICANON: 2,
+  IUTF8: 0o40000,
+  VEOF: 4,
+} as const;
+
+export const TERMIOS = { size: 60, c_iflag: 0, c_lflag: 12, c_cc: 17 } as const;

@@ -1,0 +1,168 @@
+// Runs in the forked child. Every descriptor that it inherits is close-on-exec, every signal is
+// blocked, and every disposition is the default.
+#include "launcher.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <grp.h>
+#include <limits.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+static int report_fd;
+
+static void report(enum step step, int error) {
+  struct report message = {step, error};
+  if (write(report_fd, &message, sizeof message) != sizeof message) _exit(127);
+}
+
+static void require(enum step step, bool succeeded) {
+  if (succeeded) return;
+  report(step, errno ? errno : EPERM);
+  _exit(127);
+}
+
+static bool all_among(const gid_t *these, size_t count, const gid_t *those, size_t those_count, gid_t gid) {
+  for (size_t i = 0; i < count; i++) {
+    bool found = these[i] == gid;
+    for (size_t j = 0; j < those_count && !found; j++) found = these[i] == those[j];
+    if (!found) return false;
+  }
+  return true;
+}
+
+// An ordinary user may not call setgroups, nor may root in some user namespaces. That is harmless
+// only if there is nothing to change.
+static bool set_groups(const struct request *request) {
+  const struct header *wanted = &request->header;
+  if (setgroups(wanted->groups, request->groups) == 0) return true;
+  if (errno != EPERM || wanted->uid != geteuid() || wanted->gid != getegid()) return false;
+  int count = getgroups(0, NULL);
+  gid_t *held = count < 0 ? NULL : calloc(count + 1, sizeof *held);
+  if (!held || getgroups(count, held) != count) return false;
+  errno = EPERM;
+  return all_among(held, count, request->groups, wanted->groups, wanted->gid) &&
+         all_among(request->groups, wanted->groups, held, count, wanted->gid);
+}
+
+static bool set_gid(gid_t gid) {
+  gid_t real, effective, saved;
+  if (setresgid(gid, gid, gid) != 0 || getresgid(&real, &effective, &saved) != 0) return false;
+  errno = EPERM;
+  return real == gid && effective == gid && saved == gid;
+}
+
+static bool set_uid(uid_t uid) {
+  uid_t real, effective, saved;
+  if (setresuid(uid, uid, uid) != 0 || getresuid(&real, &effective, &saved) != 0) return false;
+  errno = EPERM;
+  return real == uid && effective == uid && saved == uid;
+}
+
+// Changing the UID leaves the inheritable set, and leaves every set if the daemon is not root or
+// has SECBIT_NO_SETUID_FIXUP. Emptying these three empties the ambient set too.
+static bool drop_capabilities(void) {
+  uint32_t version_3_and_pid[2] = {0x20080522, 0}, sets[6] = {0};
+  return syscall(SYS_capset, version_3_and_pid, sets) == 0;
+}
+
+// After the change of IDs, which would clear it.
+static bool die_with(pid_t parent) {
+  if (prctl(PR_SET_PDEATHSIG, SIGKILL, 0, 0, 0) != 0) return false;
+  errno = ESRCH;
+  return getppid() == parent;
+}
+
+// The kernel's name for the folder differs from the path if a symlink was followed on the way.
+static bool enter_folder(const char *path, bool is_resolved) {
+  char actual[PATH_MAX];
+  if (chdir(path) != 0) return false;
+  if (!is_resolved) return true;
+  if (!getcwd(actual, sizeof actual)) return false;
+  errno = ELOOP;
+  return strcmp(actual, path) == 0;
+}
+
+static bool move_above(int *fd, int floor) {
+  if (*fd > floor) return true;
+  int moved = fcntl(*fd, F_DUPFD_CLOEXEC, floor + 1);
+  if (moved >= 0) *fd = moved;
+  return moved >= 0;
+}
+
+// All that is still needed first moves out of the way, so that no dup2 overwrites it.
+static bool place_descriptors(struct request *request) {
+  uint32_t count = request->header.targets;
+  int highest = request->targets[count - 1];
+  if (!move_above(&report_fd, highest) || !move_above(&request->command_fd, highest)) return false;
+  for (uint32_t i = 0; i < count; i++)
+    if (!move_above(&request->fds[i], highest)) return false;
+  for (uint32_t i = 0; i < count; i++)
+    if (dup2(request->fds[i], request->targets[i]) < 0) return false;
+  return true;
+}
+
+// Never raises a hard limit.
+static bool limit(int resource, uint64_t soft, uint64_t hard) {
+  struct rlimit value;
+  if (soft == NO_LIMIT) return true;
+  if (getrlimit(resource, &value) != 0) return false;
+  if (hard < value.rlim_max) value.rlim_max = hard;
+  value.rlim_cur = soft < value.rlim_max ? soft : value.rlim_max;
+  return setrlimit(resource, &value) == 0;
+}
+
+static bool set_limits(const struct header *wanted) {
+  // Node raises its own soft limit, but programs that use select() count on the usual one.
+  uint64_t open_files = wanted->open_files == NO_LIMIT ? 1024 : wanted->open_files;
+  // The spare second lets SIGXCPU, which names the cause, arrive before SIGKILL.
+  return limit(RLIMIT_CPU, wanted->cpu_seconds, wanted->cpu_seconds + 1) &&
+         limit(RLIMIT_FSIZE, wanted->file_size, wanted->file_size) &&
+         limit(RLIMIT_NOFILE, open_files, wanted->open_files) &&
+         limit(RLIMIT_AS, wanted->memory, wanted->memory);
+}
+
+static bool unblock_signals(void) {
+  sigset_t none;
+  return sigemptyset(&none) == 0 && sigprocmask(SIG_SETMASK, &none, NULL) == 0;
+}
+
+// A script's interpreter is given /dev/fd/N, so the kernel answers ENOENT while N is close-on-exec.
+// Only then does the descriptor stay open.
+static bool execute(const struct request *request) {
+  int fd = request->command_fd;
+  syscall(SYS_execveat, fd, "", request->argv, request->envp, AT_EMPTY_PATH);
+  if (errno == ENOENT && fcntl(fd, F_SETFD, 0) == 0)
+    syscall(SYS_execveat, fd, "", request->argv, request->envp, AT_EMPTY_PATH);
+  return false;
+}
+
+_Noreturn void become_command(struct request *request, pid_t parent, int report_to) {
+  const struct header *wanted = &request->header;
+  uint32_t flags = wanted->flags;
+  report_fd = report_to;
+
+  require(STEP_SESSION, setsid() >= 0);
+  if (flags & WITH_TERMINAL) require(STEP_TERMINAL, ioctl(request->terminal_fd, TIOCSCTTY, 0) == 0);
+  require(STEP_GROUPS, set_groups(request));
+  require(STEP_GID, set_gid(wanted->gid));
+  require(STEP_UID, set_uid(wanted->uid));
+  if (wanted->uid != 0) require(STEP_CAPABILITIES, drop_capabilities());
+  require(STEP_PARENT, die_with(parent));
+  require(STEP_CWD, enter_folder(request->cwd, flags & WITH_RESOLVED_CWD));
+  if (flags & (WITH_NO_NEW_PRIVILEGES | WITH_SANDBOX))
+    require(STEP_NO_NEW_PRIVILEGES, prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+  if (flags & WITH_SANDBOX) require(STEP_SANDBOX, enter_sandbox(request));
+  if (flags & WITHOUT_NETWORK) require(STEP_NETWORK, forbid_network_sockets());
+  require(STEP_DESCRIPTORS, place_descriptors(request));
+  require(STEP_LIMITS, set_limits(wanted));
+  require(STEP_SIGNALS, unblock_signals());
+  report(STEP_EXEC, 0);
+  require(STEP_EXEC, execute(request));
+  _exit(127);
+}

@@ -1,0 +1,95 @@
+// The launcher starts one command at a time for the daemon and stays its parent. It decides nothing:
+// it carries out a request step by step, and if any step fails, nothing runs.
+//
+//   main.c     talks to the daemon and watches the command
+//   request.c  parses a request
+//   command.c  turns a forked child into the command
+//   sandbox.c  Landlock and the socket filter
+//   tree.c     finds and signals every descendant
+//
+// The other end of this protocol is src/exec/protocol.ts.
+#pragma once
+#define _GNU_SOURCE
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+enum { MAX_TARGET = 1023, MAX_FDS = MAX_TARGET + 3, MAX_REQUEST_BYTES = 64 << 20 };
+
+// From the daemon. START is followed by `value` bytes of request, and carries descriptors.
+enum { ORDER_START = 1, ORDER_SIGNAL, ORDER_END, ORDER_KILL };
+struct order {
+  uint32_t type, value;
+};
+
+// To the daemon: STARTED (PID) and EXITED (wait status), or FAILED (step, errno). Then GONE, after
+// which the launcher takes another request.
+enum { EVENT_STARTED = 1, EVENT_FAILED, EVENT_EXITED, EVENT_GONE };
+struct event {
+  uint32_t type, value, error;
+};
+
+enum step {
+  STEP_SUPERVISE,
+  STEP_REQUEST,
+  STEP_FORK,
+  STEP_SESSION,
+  STEP_TERMINAL,
+  STEP_GROUPS,
+  STEP_GID,
+  STEP_UID,
+  STEP_CAPABILITIES,
+  STEP_PARENT,
+  STEP_CWD,
+  STEP_NO_NEW_PRIVILEGES,
+  STEP_SANDBOX,
+  STEP_NETWORK,
+  STEP_DESCRIPTORS,
+  STEP_LIMITS,
+  STEP_SIGNALS,
+  STEP_EXEC,
+  STEP_KILLED,
+};
+
+enum {
+  WITH_TERMINAL = 1,
+  WITH_RESOLVED_CWD = 2,
+  WITH_NO_NEW_PRIVILEGES = 4,
+  WITH_SANDBOX = 8,
+  WITHOUT_NETWORK = 16,
+  ALL_FLAGS = 31,
+};
+
+#define NO_LIMIT UINT64_MAX
+
+// A request is this header, the groups and the targets as uint32_t, and then NUL-terminated strings:
+// the working folder, argv, the environment, the readable paths and the writable paths.
+struct header {
+  uint64_t memory, cpu_seconds, open_files, file_size;
+  uint32_t flags, uid, gid;
+  uint32_t groups, targets, args, variables, readable, writable;
+  uint32_t unused;
+};
+
+// The descriptors are one per target, then the command's file, then the terminal if there is one.
+struct request {
+  struct header header;
+  const uint32_t *groups, *targets;
+  const char *cwd;
+  char **argv, **envp, **readable, **writable; // One allocation, which starts at argv.
+  int *fds, command_fd, terminal_fd;
+};
+
+// What the child tells its parent: a failed step, or STEP_EXEC with no error just before it executes.
+struct report {
+  uint32_t step, error;
+};
+
+// The functions that return bool leave the cause of a failure in errno.
+bool parse_request(struct request *request, char *bytes, size_t size, int *fds, size_t fd_count);
+_Noreturn void become_command(struct request *request, pid_t parent, int report_fd);
+bool enter_sandbox(const struct request *request);
+bool forbid_network_sockets(void);
+bool find_self_in_proc(void);
+void signal_descendants(int signal, pid_t except_group);

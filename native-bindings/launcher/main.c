@@ -1,0 +1,263 @@
+// Usage: peerexec-launcher GRACE_MS, with the daemon's socket as standard input.
+#include "launcher.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <sys/signalfd.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+enum { DAEMON = 0, CLOSE_RANGE = 436, FDS_PER_MESSAGE = 253 };
+// Most trees end with their process group, which spares them a search of /proc.
+enum { SEARCH_DELAY_MS = 50, MAX_RETRY_MS = 1000 };
+
+static int grace_ms, child_signals, setup_error;
+static bool daemon_is_gone;
+
+static struct {
+  int fds[MAX_FDS];
+  size_t count;
+  bool truncated;
+} received;
+
+static struct {
+  struct event events[4];
+  size_t count;
+} outbox;
+
+static struct job {
+  bool active;
+  pid_t leader; // 0 once reaped. Until then no other process or group can have this number.
+  int report_fd; // -1 once the child has executed the command or failed to.
+  bool started;
+  pid_t warned_group;
+  int64_t term_at, kill_at; // 0 if not due.
+  int retry_ms;
+} job = {.report_fd = -1};
+
+static int64_t now_ms(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return now.tv_sec * (int64_t)1000 + now.tv_nsec / 1000000 + 1;
+}
+
+static void tell(uint32_t type, uint32_t value, uint32_t error) {
+  outbox.events[outbox.count++] = (struct event){type, value, error};
+}
+
+// A failure here means that the daemon is gone, which the next read finds out.
+static void flush(void) {
+  if (outbox.count > 0) send(DAEMON, outbox.events, outbox.count * sizeof(struct event), MSG_NOSIGNAL);
+  outbox.count = 0;
+}
+
+static void keep_descriptors(const struct msghdr *message) {
+  if (message->msg_flags & MSG_CTRUNC) received.truncated = true;
+  struct cmsghdr *control = CMSG_FIRSTHDR(message);
+  if (!control || control->cmsg_level != SOL_SOCKET || control->cmsg_type != SCM_RIGHTS) return;
+  size_t count = (control->cmsg_len - CMSG_LEN(0)) / sizeof(int);
+  if (count > MAX_FDS - received.count) _exit(1);
+  memcpy(received.fds + received.count, CMSG_DATA(control), count * sizeof(int));
+  received.count += count;
+}
+
+static bool receive(void *into, size_t size) {
+  for (size_t done = 0; done < size;) {
+    _Alignas(struct cmsghdr) char control[CMSG_SPACE(FDS_PER_MESSAGE * sizeof(int))];
+    struct iovec rest = {(char *)into + done, size - done};
+    struct msghdr message = {
+        .msg_iov = &rest, .msg_iovlen = 1, .msg_control = control, .msg_controllen = sizeof control};
+    ssize_t count = recvmsg(DAEMON, &message, MSG_CMSG_CLOEXEC);
+    if (count < 0 && errno == EINTR) continue;
+    if (count <= 0) return false;
+    keep_descriptors(&message);
+    done += count;
+  }
+  return true;
+}
+
+static void refuse(enum step step, int error) {
+  tell(EVENT_FAILED, step, error);
+  tell(EVENT_GONE, 0, 0);
+}
+
+static void fork_command(struct request *request) {
+  int report[2];
+  if (pipe2(report, O_CLOEXEC) != 0) return refuse(STEP_FORK, errno);
+  pid_t parent = getpid(), child = fork();
+  if (child == 0) {
+    // Before the child belongs to another user.
+    close(DAEMON);
+    become_command(request, parent, report[1]);
+  }
+  if (child < 0) {
+    refuse(STEP_FORK, errno);
+    close(report[0]);
+  } else {
+    job = (struct job){.active = true, .leader = child, .report_fd = report[0], .warned_group = -1};
+  }
+  close(report[1]);
+}
+
+static void start(uint32_t size) {
+  char *bytes = size <= MAX_REQUEST_BYTES ? malloc(size) : NULL;
+  if (!bytes || !receive(bytes, size)) _exit(1);
+  struct request request;
+  if (setup_error) {
+    refuse(STEP_SUPERVISE, setup_error);
+  } else if (received.truncated) {
+    refuse(STEP_REQUEST, EMFILE);
+  } else if (!parse_request(&request, bytes, size, received.fds, received.count)) {
+    refuse(STEP_REQUEST, errno);
+  } else {
+    fork_command(&request);
+    free(request.argv);
+  }
+  // The next command's child inherits this memory.
+  explicit_bzero(bytes, size);
+  free(bytes);
+  while (received.count > 0) close(received.fds[--received.count]);
+  received.truncated = false;
+}
+
+// The pipe has closed, by exec or by death, and the last report says which.
+static void conclude_start(void) {
+  struct report reports[2], last = {STEP_KILLED, 0};
+  ssize_t size = read(job.report_fd, reports, sizeof reports);
+  if (size >= (ssize_t)sizeof last) last = reports[size / sizeof last - 1];
+  close(job.report_fd);
+  job.report_fd = -1;
+  job.started = last.step == STEP_EXEC && last.error == 0;
+  if (job.started) tell(EVENT_STARTED, job.leader, 0);
+  else tell(EVENT_FAILED, last.step, last.error);
+}
+
+static void reap(void) {
+  struct signalfd_siginfo ignored;
+  if (read(child_signals, &ignored, sizeof ignored) < 0) return;
+  int status;
+  pid_t pid;
+  while ((pid = waitpid(-1, &status, WNOHANG | __WALL)) > 0) {
+    if (pid != job.leader) continue;
+    if (job.report_fd >= 0) conclude_start();
+    if (job.started) tell(EVENT_EXITED, status, 0);
+    job.leader = 0;
+  }
+  if (pid < 0 && errno == ECHILD && job.active) {
+    job = (struct job){.report_fd = -1};
+    tell(EVENT_GONE, 0, 0);
+  }
+}
+
+static void signal_group(int signal) {
+  // A child that has not called setsid yet has no group of its own.
+  if (job.leader > 0 && kill(-job.leader, signal) != 0) kill(job.leader, signal);
+}
+
+static void end_now(void) {
+  if (!job.active) return;
+  signal_group(SIGKILL);
+  job.term_at = 0;
+  job.kill_at = now_ms() + (job.leader ? SEARCH_DELAY_MS : 0);
+}
+
+static void end_gently(void) {
+  if (!job.active || job.kill_at) return;
+  if (!job.started) return end_now();
+  signal_group(SIGTERM);
+  signal_group(SIGCONT);
+  if (job.leader) job.warned_group = job.leader;
+  job.term_at = now_ms() + (job.leader && grace_ms > 2 * SEARCH_DELAY_MS ? SEARCH_DELAY_MS : 0);
+  job.kill_at = now_ms() + grace_ms;
+}
+
+// Sends what is due, and returns the time until more is, or -1.
+static int keep_ending(void) {
+  if (!job.kill_at) return -1;
+  if (job.term_at && now_ms() >= job.term_at) {
+    signal_descendants(SIGTERM, job.warned_group);
+    job.term_at = 0;
+  }
+  if (now_ms() >= job.kill_at) {
+    signal_group(SIGKILL);
+    signal_descendants(SIGKILL, -1);
+    // Slower and slower, since a process in an uninterruptible wait can outlast any signal.
+    if (job.retry_ms < MAX_RETRY_MS) job.retry_ms += 5;
+    job.kill_at = now_ms() + job.retry_ms;
+  }
+  int64_t wait = (job.term_at ? job.term_at : job.kill_at) - now_ms();
+  return wait > 0 ? wait : 0;
+}
+
+// An order that crossed GONE on its way finds no job, and always comes before the next START.
+static void obey(void) {
+  struct order order;
+  if (!receive(&order, sizeof order)) {
+    daemon_is_gone = true;
+    end_gently();
+  } else if (order.type == ORDER_START && !job.active) start(order.value);
+  else if (order.type == ORDER_SIGNAL) signal_group(order.value);
+  else if (order.type == ORDER_END) end_gently();
+  else if (order.type == ORDER_KILL) end_now();
+  else _exit(1);
+}
+
+static bool close_inherited(void) {
+  if (syscall(CLOSE_RANGE, DAEMON + 1, ~0U, 0) == 0) return true;
+  long limit = sysconf(_SC_OPEN_MAX);
+  for (long fd = DAEMON + 1; fd < limit; fd++) close(fd);
+  return limit > 0;
+}
+
+// Ignored signals survive exec. libc's sigaction refuses the two that its own posix_spawn ignores.
+static bool reset_dispositions(void) {
+  const uint64_t default_action[4] = {0};
+  for (int signal = 1; signal <= 64; signal++)
+    if (signal != SIGKILL && signal != SIGSTOP && syscall(SYS_rt_sigaction, signal, default_action, NULL, 8) != 0)
+      return false;
+  return true;
+}
+
+// Signals are blocked so that one meant for the daemon's group or service cannot orphan a tree.
+// SIGCONT at the daemon's death wakes a launcher that was stopped, so that it sees its socket close.
+static bool set_up(void) {
+  const uint64_t all = UINT64_MAX;
+  sigset_t child;
+  sigemptyset(&child);
+  sigaddset(&child, SIGCHLD);
+  umask(022);
+  return syscall(SYS_rt_sigprocmask, SIG_SETMASK, &all, NULL, 8) == 0 && close_inherited() &&
+         (child_signals = signalfd(-1, &child, SFD_CLOEXEC | SFD_NONBLOCK)) >= 0 && reset_dispositions() &&
+         setsid() >= 0 && chdir("/") == 0 && prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0 &&
+         prctl(PR_SET_PDEATHSIG, SIGCONT, 0, 0, 0) == 0 && prctl(PR_SET_DUMPABLE, 0, 0, 0, 0) == 0 &&
+         find_self_in_proc();
+}
+
+int main(int argc, char **argv) {
+  if (argc != 2 || (grace_ms = atoi(argv[1])) < 0) return 2;
+  child_signals = -1;
+  if (!set_up()) setup_error = errno ? errno : EINVAL;
+  while (job.active || !daemon_is_gone) {
+    int timeout = keep_ending();
+    struct pollfd watched[] = {
+        {job.report_fd, 0, 0}, // Only its closing is of interest.
+        {child_signals, POLLIN, 0},
+        {daemon_is_gone ? -1 : DAEMON, POLLIN, 0},
+    };
+    if (poll(watched, 3, timeout) < 0 && errno != EINTR) return 1;
+    if (watched[0].revents) conclude_start();
+    if (watched[1].revents) reap();
+    flush();
+    if (watched[2].revents) obey();
+    flush();
+  }
+  return 0;
+}

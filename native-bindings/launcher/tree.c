@@ -1,0 +1,82 @@
+// The launcher is a subreaper, so whatever a command starts stays its descendant, through setsid and
+// double forks alike. /proc is the only list of them that every kernel has.
+#include "launcher.h"
+#include <dirent.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+enum { PIDFD_SEND_SIGNAL = 424, MAX_DEPTH = 4096 };
+
+struct process {
+  pid_t pid, parent, group;
+  unsigned long long started;
+};
+
+// As /proc shows it, which may belong to an outer PID namespace.
+static struct process self;
+
+static bool read_process(int folder, const char *path, struct process *process) {
+  char text[1024];
+  int fd = openat(folder, path, O_RDONLY | O_CLOEXEC);
+  if (fd < 0) return false;
+  ssize_t size = read(fd, text, sizeof text - 1);
+  close(fd);
+  if (size <= 0) return false;
+  text[size] = '\0';
+  process->pid = atoi(text);
+  // A process chooses its name, brackets included, but nothing after the last bracket.
+  const char *fields = strrchr(text, ')');
+  return fields && sscanf(fields, ") %*c %d %d %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %llu",
+                          &process->parent, &process->group, &process->started) == 3;
+}
+
+bool find_self_in_proc(void) { return read_process(AT_FDCWD, "/proc/self/stat", &self); }
+
+static bool is_descendant(struct process process) {
+  for (int depth = 0; depth < MAX_DEPTH && process.started >= self.started; depth++) {
+    if (process.parent == self.pid) return true;
+    char path[32];
+    struct process parent;
+    snprintf(path, sizeof path, "/proc/%d/stat", process.parent);
+    // A parent that is younger than its child is a stranger who was given the same PID.
+    if (!read_process(AT_FDCWD, path, &parent) || parent.started > process.started) return false;
+    process = parent;
+  }
+  return false;
+}
+
+// An open /proc/PID stands for one process for good, so the signal cannot hit a reused PID. Where
+// the kernel lacks that call, only our own children are safe to signal: we have not reaped them.
+static void deliver(int folder, const struct process *process, int signal) {
+  if (syscall(PIDFD_SEND_SIGNAL, folder, signal, NULL, 0) == 0) return;
+  if (process->parent == self.pid && self.pid == getpid()) kill(process->pid, signal);
+}
+
+// One pass. It can miss a process that is born or orphaned meanwhile, so the caller repeats SIGKILL
+// until it has no children.
+void signal_descendants(int signal, pid_t except_group) {
+  DIR *proc = opendir("/proc");
+  if (!proc) return;
+  for (struct dirent *entry; (entry = readdir(proc));) {
+    if (atoi(entry->d_name) <= 0) continue;
+    int folder = openat(dirfd(proc), entry->d_name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (folder < 0) continue;
+    struct process process, again;
+    // The second look is for a process whose parent died under the first: it is ours to adopt.
+    if (read_process(folder, "stat", &process) &&
+        (is_descendant(process) || (process.started >= self.started && read_process(folder, "stat", &again) &&
+                                    again.parent != process.parent && is_descendant(process = again))) &&
+        process.group != except_group) {
+      deliver(folder, &process, signal);
+      // A stopped process acts on nothing but SIGKILL until it continues.
+      if (signal != SIGKILL) deliver(folder, &process, SIGCONT);
+    }
+    close(folder);
+  }
+  closedir(proc);
+}

@@ -1,0 +1,19 @@
+import { C } from "./abi.js";
+import { attempt, Block, call } from "./libc.js";
+
+const result = new Block(8);
+
+export function openPipe(): { read: number; write: number } {
+  call("pipe2", result.address, C.O_CLOEXEC);
+  return { read: result.bytes.readInt32LE(0), write: result.bytes.readInt32LE(4) };
+}
+
+/** The kernel may refuse, which costs only speed. */
+export function tryResizePipe(fd: number, bytes: number): void {
+  attempt("fcntl", fd, C.F_SETPIPE_SZ, bytes);
+}
+
+export function bytesInPipe(fd: number): number {
+  call("ioctl", fd, C.FIONREAD, result.address);
+  return result.bytes.readInt32LE(0);
+}

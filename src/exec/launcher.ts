@@ -1,0 +1,104 @@
+import { closeSync } from "node:fs";
+import type { Socket } from "node:net";
+import type { Pid } from "../../native-bindings/ids.js";
+import { sendWithDescriptors, spawnWithSocket } from "../../native-bindings/spawn.js";
+import { killAdoptedGroup, listenForChildren, watchChild } from "./orphans.js";
+import { EVENT_BYTES, Event, encodeOrder } from "./protocol.js";
+import { openSocket } from "./streams.js";
+
+/** Hears of one command: `started` and `exited`, or `failed`; then `gone`. `lost` may cut that short. */
+export interface Watcher {
+  started(pid: Pid): void;
+  failed(step: number, errno: number): void;
+  exited(status: number): void;
+  gone(): void;
+  lost(): void;
+}
+
+/** One launcher process and our socket to it. Only a busy one keeps the event loop alive. */
+export class Launcher {
+  readonly reaped: Promise<void>;
+  readonly #fd: number;
+  readonly #socket: Socket;
+  #unread: Buffer = Buffer.alloc(0);
+  #watcher: Watcher | undefined;
+  #command: Pid | undefined;
+
+  constructor(path: string, graceMs: number) {
+    listenForChildren();
+    const { pid, fd } = spawnWithSocket(path, String(graceMs));
+    this.reaped = new Promise((resolve) =>
+      watchChild(pid, () => {
+        // At once: the command may be the very next child to be reaped.
+        this.#killCommand();
+        resolve();
+      }),
+    );
+    this.#fd = fd;
+    try {
+      this.#socket = openSocket(fd, (bytes) => this.#read(bytes)).unref();
+    } catch (error) {
+      closeSync(fd);
+      throw error;
+    }
+    this.#socket.on("end", () => this.close());
+    this.#socket.on("close", () => {
+      this.#killCommand();
+      this.#watcher?.lost();
+      this.#watcher = undefined;
+    });
+  }
+
+  /** A request bypasses the socket's queue, so it must not overtake anything in it. */
+  get isReady(): boolean {
+    return !this.#socket.destroyed && this.#socket.writableLength === 0;
+  }
+
+  /** The descriptors may be closed once this returns. If it throws, close the launcher. */
+  start(request: Buffer, fds: readonly number[]): void {
+    const rest = sendWithDescriptors(this.#fd, request, fds);
+    if (rest.length > 0) this.#socket.write(rest);
+  }
+
+  /** Call in the same turn as `start`. */
+  watch(watcher: Watcher): void {
+    this.#watcher = watcher;
+    this.#socket.ref();
+  }
+
+  /** Does nothing once the watcher's command is gone, since the launcher may serve another by then. */
+  order(watcher: Watcher, type: number, value?: number): void {
+    if (watcher === this.#watcher && this.#socket.writable) this.#socket.write(encodeOrder(type, value));
+  }
+
+  /** The launcher then ends whatever runs under it, and exits. */
+  close(): void {
+    this.#socket.destroy();
+  }
+
+  #killCommand(): void {
+    if (this.#command !== undefined) killAdoptedGroup(this.#command);
+  }
+
+  #read(bytes: Buffer): boolean {
+    const all = this.#unread.length > 0 ? Buffer.concat([this.#unread, bytes]) : bytes;
+    let at = 0;
+    for (; at + EVENT_BYTES <= all.length; at += EVENT_BYTES)
+      this.#dispatch(all.readUInt32LE(at), all.readUInt32LE(at + 4), all.readUInt32LE(at + 8));
+    this.#unread = Buffer.from(all.subarray(at));
+    return true;
+  }
+
+  #dispatch(type: number, value: number, errno: number): void {
+    const watcher = this.#watcher;
+    this.#command = type === Event.started ? value : undefined;
+    if (type === Event.started) watcher?.started(value);
+    else if (type === Event.failed) watcher?.failed(value, errno);
+    else if (type === Event.exited) watcher?.exited(value);
+    else {
+      this.#watcher = undefined;
+      this.#socket.unref();
+      watcher?.gone();
+    }
+  }
+}

@@ -1,0 +1,89 @@
+import { type Exit, LaunchError, type Running } from "./launch.js";
+import type { Launcher, Watcher } from "./launcher.js";
+import { decodeExit, decodeFailure, Order } from "./protocol.js";
+import type { CommandStdio } from "./stdio.js";
+
+/** How long a cancelled start may take to die before we stop waiting for its outcome. */
+const ABANDON_MS = 1000;
+const LOST: Exit = { exitCode: null, signal: null, lost: true };
+
+function deferred<T>(): { promise: Promise<T>; resolve(value: T): void; reject(error: Error): void } {
+  let resolve!: (value: T) => void;
+  let reject!: (error: Error) => void;
+  const promise = new Promise<T>((...settlers) => {
+    [resolve, reject] = settlers;
+  });
+  return { promise, resolve, reject };
+}
+
+export const cancelled = (): LaunchError => new LaunchError("failed", "the start was cancelled");
+
+/** Turns a launcher's events about one command into a `Running`. Takes over `stdio`. */
+export function follow(
+  launcher: Launcher,
+  stdio: CommandStdio,
+  options: { abort: AbortSignal | undefined; onGone(): void },
+): Promise<Running> {
+  const { abort } = options;
+  const started = deferred<Running>();
+  const exited = deferred<Exit>();
+  const gone = deferred<void>();
+  let hasExited = false;
+  let abandon: NodeJS.Timeout | undefined;
+
+  // The launcher's answer says whether the kill came in time; if not, the caller gets a command that
+  // ran and was killed. With no answer the child is stuck in the kernel, and dies on its way out.
+  const cancel = (): void => {
+    launcher.order(watcher, Order.kill);
+    abandon = setTimeout(() => fail(cancelled()), ABANDON_MS);
+  };
+  const settle = (): void => {
+    abort?.removeEventListener("abort", cancel);
+    clearTimeout(abandon);
+  };
+  const fail = (error: LaunchError): void => {
+    settle();
+    stdio.close();
+    started.reject(error);
+  };
+  const finish = (exit: Exit): void => {
+    hasExited = true;
+    stdio.close();
+    exited.resolve(exit);
+  };
+
+  const watcher: Watcher = {
+    started(pid): void {
+      settle();
+      started.resolve({
+        pid,
+        stdin: stdio.stdin,
+        stdout: stdio.stdout,
+        stderr: stdio.stderr,
+        signal(signal): void {
+          if (hasExited || stdio.terminal?.signalForeground(signal)) return;
+          launcher.order(watcher, Order.signal, signal);
+        },
+        resize: (rows, columns) => stdio.terminal?.resize(rows, columns),
+        end: (how) => launcher.order(watcher, how?.now ? Order.kill : Order.end),
+        exited: exited.promise,
+        gone: gone.promise,
+      });
+    },
+    failed: (step, errno) => fail(abort?.aborted ? cancelled() : decodeFailure(step, errno)),
+    exited: (status) => finish(decodeExit(status)),
+    gone(): void {
+      options.onGone();
+      gone.resolve();
+    },
+    lost(): void {
+      // Each of these counts only if nothing has settled it before.
+      fail(new LaunchError("failed", "the launcher died while it was starting the command"));
+      finish(LOST);
+      gone.resolve();
+    },
+  };
+  launcher.watch(watcher);
+  abort?.addEventListener("abort", cancel);
+  return started.promise;
+}
