@@ -57,7 +57,7 @@ const span = (from: number, to: number): string =>
   from === to ? `record ${from} was` : `records ${from} to ${to} were`;
 
 function notARecord(walk: Walk, line: Line, following?: Link): Finding {
-  const seq = nextSeq(walk);
+  const seq = walk.last || !following ? nextSeq(walk) : Math.max(1, following.seq - 1);
   return following?.seq === seq
     ? finding("inserted", seq, line, `a line that is no record was inserted before record ${seq}`)
     : finding("changed", seq, line, `record ${seq} was changed: this line is no sealed record`);
