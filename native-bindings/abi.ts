@@ -10,6 +10,7 @@ export const C = {
   SOL_SOCKET: 1,
   SO_TYPE: 3,
   SO_SNDBUF: 7,
+  SO_OOBINLINE: 10,
   SO_PASSCRED: 16,
   SO_PEERCRED: 17,
   SO_ACCEPTCONN: 30,
@@ -17,6 +18,7 @@ export const C = {
   SO_PEERGROUPS: 59,
   SO_PASSPIDFD: 76,
   SO_PEERPIDFD: 77,
+  SHUT_RDWR: 2,
   SCM_RIGHTS: 1,
   SCM_CREDENTIALS: 2,
   SCM_PIDFD: 4,
@@ -34,10 +36,13 @@ export const C = {
   FD_CLOEXEC: 1,
   LOCK_EX: 2,
   LOCK_NB: 4,
+  AT_FDCWD: -100,
   AT_EMPTY_PATH: 0x1000,
   AT_STATX_DONT_SYNC: 0x4000,
   STATX_TYPE: 1,
   STATX_INO: 0x100,
+  PID_FS_MAGIC: 0x50494446,
+  PTHREAD_CREATE_DETACHED: 1,
   POLLIN: 1,
   WNOHANG: 1,
   FIONREAD: 0x541b,
@@ -70,6 +75,7 @@ export const STATX = {
   stx_dev_major: 136,
   stx_dev_minor: 140,
 } as const;
+export const STATFS = { size: 120, f_type: 0 } as const;
 export const WINSIZE = { size: 8, ws_row: 0, ws_col: 2 } as const;
 export const TERMIOS = { size: 60 } as const;
 export const PASSWD = { size: 48, pw_name: 0, pw_uid: 16, pw_gid: 20, pw_dir: 32 } as const;

@@ -1,0 +1,177 @@
+// The threat: a socket outlives the process that connected it. That process can exit, change its
+// user or hand the socket on, and its PID can come to name a stranger. So the process is pinned at
+// accept, every read is checked against it, and what /proc said counts only if `confirm` passes
+// afterwards: a PID cannot have been reused while its process still lives.
+import { closeSync, openSync, readlinkSync } from "node:fs";
+import { C } from "../../native-bindings/abi.js";
+import type { Control } from "../../native-bindings/control.js";
+import { cachedStat, hasExited, hasOwnInode } from "../../native-bindings/descriptors.js";
+import { enable, peerGroups, peerPidfd, peerUcred } from "../../native-bindings/sockets.js";
+import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../errors.js";
+import { parseCgroup } from "./cgroup.js";
+import type { CallerFacts, Credentials, Executable, Known } from "./facts.js";
+import { mayBeUnmapped, parseStatus, readProc, requireOwnProc } from "./proc.js";
+
+/** The process at the other end of a connection. */
+export interface Peer {
+  readonly credentials: Credentials;
+  /** Why this connection's bytes are no longer the peer's own, once another process has written. */
+  readonly foreignWriter: string | undefined;
+  /** Reads /proc now. Trust the answer only if `confirm` passes after it. */
+  facts(): CallerFacts;
+  /** Throws unless the process that connected lives, has the same UID and wrote every byte so far. */
+  confirm(): void;
+}
+
+type Pin =
+  | { readonly kind: "pidfd"; readonly fd: number }
+  /** A process in a PID namespace that we cannot see into, known by its pidfd's inode. */
+  | { readonly kind: "hidden"; readonly fd: number; readonly ino: bigint }
+  /** An open /proc/PID, which never comes to mean another process. */
+  | { readonly kind: "folder"; readonly fd: number }
+  | { readonly kind: "none"; readonly reason: string };
+
+const GONE = "the process that connected has exited";
+const HIDDEN = "the caller is in another PID namespace";
+const TOO_OLD: Pin = { kind: "none", reason: `${HIDDEN}, and following it there needs Linux 6.9` };
+
+function credentialsOf(socket: number): Credentials {
+  const ucred = peerUcred(socket);
+  return Object.freeze({ ...ucred, groups: Object.freeze(peerGroups(socket)) });
+}
+
+/** Identifies the client of an accepted socket. The caller closes the result. */
+export function identifyClient(socket: number): PinnedPeer {
+  const credentials = credentialsOf(socket);
+  requireOwnProc();
+  if (mayBeUnmapped(credentials.uid)) {
+    throw new Error(`UID ${credentials.uid} stands for every user that this user namespace does not map`);
+  }
+  return new PinnedPeer(credentials, pinProcess(socket, credentials));
+}
+
+/** A server is whoever called listen, which may be systemd: there is no one process to follow. */
+export function identifyServer(socket: number): PinnedPeer {
+  return new PinnedPeer(credentialsOf(socket), {
+    kind: "none",
+    reason: "a server is known only by its credentials",
+  });
+}
+
+function pinProcess(socket: number, { pid }: Credentials): Pin {
+  let fd: number;
+  try {
+    fd = peerPidfd(socket);
+  } catch (error) {
+    if (errnoOf(error) !== "ENOPROTOOPT") throw error;
+    return pid === 0 ? TOO_OLD : { kind: "folder", fd: openSync(`/proc/${pid}`, "r") };
+  }
+  if (pid !== 0) return { kind: "pidfd", fd };
+  let pin = TOO_OLD;
+  try {
+    if (!hasOwnInode(fd)) return pin;
+    // The pidfd is made at each read from what SO_PASSCRED recorded, so earlier bytes get one too.
+    enable(socket, "SO_PASSPIDFD");
+    pin = { kind: "hidden", fd, ino: cachedStat(fd).ino };
+    return pin;
+  } finally {
+    if (pin === TOO_OLD) closeSync(fd);
+  }
+}
+
+export class PinnedPeer implements Peer {
+  readonly credentials: Credentials;
+  #pin: Pin;
+  #foreignWriter: string | undefined;
+
+  constructor(credentials: Credentials, pin: Pin) {
+    this.credentials = credentials;
+    this.#pin = pin;
+  }
+
+  get foreignWriter(): string | undefined {
+    return this.#foreignWriter;
+  }
+
+  facts(): CallerFacts {
+    return { ...this.credentials, executable: this.#fact(executableIn), cgroup: this.#fact(cgroupIn) };
+  }
+
+  confirm(): void {
+    let problem: string | undefined;
+    try {
+      problem = this.#foreignWriter ?? this.#problem();
+    } catch (error) {
+      const { code } = toPeerExecError(error, Code.Unauthenticated);
+      throw new PeerExecError(code, `cannot check the caller: ${explain(error)}`, { cause: error });
+    }
+    if (problem !== undefined) throw new PeerExecError(Code.Unauthenticated, problem);
+  }
+
+  /** Takes the control data of one read. Returns a reason for the first read that another process wrote. */
+  noteWriter(control: Control): string | undefined {
+    if (this.#pin.kind === "none" || this.#foreignWriter !== undefined || this.#wrote(control))
+      return undefined;
+    const { writer } = control;
+    const who = writer?.pid ? `process ${writer.pid} (UID ${writer.uid})` : "an unidentified process";
+    this.#foreignWriter = `${who} wrote to a connection that it did not open`;
+    return this.#foreignWriter;
+  }
+
+  close(): void {
+    if (this.#pin.kind !== "none") closeSync(this.#pin.fd);
+    this.#pin = { kind: "none", reason: "the caller's connection is closed" };
+  }
+
+  #wrote({ writer, pidfd }: Control): boolean {
+    if (this.#pin.kind !== "hidden") return writer?.pid === this.credentials.pid;
+    // With no /proc to ask, the writer's UID is the only sign of a change of user.
+    if (pidfd === undefined || writer?.uid !== this.credentials.uid) return false;
+    return cachedStat(pidfd).ino === this.#pin.ino;
+  }
+
+  #folder(): string {
+    return this.#pin.kind === "folder" ? `/proc/self/fd/${this.#pin.fd}` : `/proc/${this.credentials.pid}`;
+  }
+
+  #problem(): string | undefined {
+    const pin = this.#pin;
+    if (pin.kind === "none") return pin.reason;
+    if (pin.kind === "hidden") return hasExited(pin.fd) ? GONE : undefined;
+    const { alive, effectiveUid } = parseStatus(readProc(`${this.#folder()}/status`));
+    // The pidfd is asked last, so that the status just read is known to be this process's.
+    if (!alive || (pin.kind === "pidfd" && hasExited(pin.fd))) return GONE;
+    const { uid } = this.credentials;
+    return effectiveUid === uid
+      ? undefined
+      : `the caller connected as UID ${uid} and is now UID ${effectiveUid}`;
+  }
+
+  #fact<T>(read: (folder: string) => T): Known<T> {
+    if (this.credentials.pid === 0) return { unknown: HIDDEN };
+    if (this.#pin.kind === "none") return { unknown: this.#pin.reason };
+    try {
+      return { value: read(this.#folder()) };
+    } catch (error) {
+      return { unknown: explain(error) };
+    }
+  }
+}
+
+function executableIn(folder: string): Executable {
+  const { dev, ino } = cachedStat(C.AT_FDCWD, `${folder}/exe`);
+  return { path: readlinkSync(`${folder}/exe`), dev, ino };
+}
+
+function cgroupIn(folder: string): string {
+  const cgroup = parseCgroup(readProc(`${folder}/cgroup`));
+  if (cgroup === undefined) throw new Error("this host has neither cgroup v2 nor systemd's hierarchy");
+  return cgroup;
+}
+
+function explain(error: unknown): string {
+  const code = errnoOf(error);
+  if (code === "ENOENT" || code === "ESRCH") return `${GONE}, or /proc hides it`;
+  if (code === "EACCES" || code === "EPERM") return "the server may not inspect the caller's process";
+  return messageOf(error);
+}

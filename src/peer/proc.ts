@@ -1,0 +1,61 @@
+// Reading /proc. A process chooses its own name, so lines end at "\n" and nowhere else: the kernel
+// escapes that byte, but not "\r", at which a multi-line regular expression would also split.
+import { closeSync, openSync, readSync } from "node:fs";
+import type { Uid } from "../../native-bindings/ids.js";
+
+const chunk = Buffer.allocUnsafe(16 * 1024);
+
+/** Cheaper than `readFileSync`, which allocates for a size that /proc never tells. */
+export function readProc(path: string): string {
+  const fd = openSync(path, "r");
+  try {
+    const parts: Buffer[] = [];
+    for (let size = readSync(fd, chunk); size > 0; size = readSync(fd, chunk)) {
+      parts.push(Buffer.from(chunk.subarray(0, size)));
+    }
+    return Buffer.concat(parts).toString();
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** The words of the line `name:` in a file such as `status`; none if there is no such line. */
+export function field(text: string, name: string): string[] {
+  const start = `\n${text}`.indexOf(`\n${name}:\t`);
+  if (start === -1) return [];
+  const end = text.indexOf("\n", start);
+  return end === -1 ? [] : text.slice(start + name.length + 2, end).split(/[\t ]/);
+}
+
+export function parseStatus(text: string): { readonly alive: boolean; readonly effectiveUid: Uid } {
+  const [state] = field(text, "State");
+  const [, uid] = field(text, "Uid");
+  if (!state || !uid || !/^\d+$/.test(uid)) throw new Error("its status in /proc cannot be understood");
+  return { alive: state !== "Z" && state !== "X", effectiveUid: Number(uid) };
+}
+
+let procIsOurs = false;
+
+/** In the /proc of an outer PID namespace, a peer's PID would name some other process. */
+export function requireOwnProc(): void {
+  procIsOurs ||= field(readProc("/proc/self/status"), "NSpid").length <= 1;
+  if (!procIsOurs) throw new Error("/proc belongs to another PID namespace: mount this namespace's own");
+}
+
+let standIn: Uid | "none" | undefined;
+
+/** Whether `uid` is what the kernel shows for every user that this user namespace does not map. */
+export function mayBeUnmapped(uid: Uid): boolean {
+  standIn ??= mapsEveryUser() ? "none" : Number(readProc("/proc/sys/kernel/overflowuid"));
+  return uid === standIn;
+}
+
+function mapsEveryUser(): boolean {
+  try {
+    return /^ *0 +0 +4294967295\n$/.test(readProc("/proc/self/uid_map"));
+  } catch (error) {
+    // A kernel without user namespaces has no such file.
+    if ((error as NodeJS.ErrnoException).code === "ENOENT") return true;
+    throw error;
+  }
+}
