@@ -1,0 +1,63 @@
+// grpc-js always opens its own sockets. Here its one step that does so is replaced, in a pool that
+// belongs to this channel alone. The target can never be connected to, so if grpc-js changes and
+// the replacement no longer takes, calls fail instead of going anywhere unchecked.
+import { Channel, ChannelCredentials, type ChannelOptions } from "@grpc/grpc-js";
+import type { Connection } from "./connection.js";
+
+export interface ChannelArguments {
+  readonly target: string;
+  readonly credentials: ChannelCredentials;
+  readonly options: ChannelOptions;
+}
+
+interface Pool {
+  getOrCreateSubchannel(...args: unknown[]): { connector: { tcpConnect(): Promise<Connection> } };
+}
+
+const NOWHERE = "unix:/dev/null/peerexec";
+const used = new WeakSet<Connection>();
+
+/** The arguments with which a gRPC client talks over `connection`, once: it never reconnects. */
+export function channelOver(
+  connection: Connection,
+  credentials: ChannelCredentials = ChannelCredentials.createInsecure(),
+): ChannelArguments {
+  const take = async (): Promise<Connection> => {
+    if (connection.destroyed || used.has(connection)) throw new Error("the connection is closed or in use");
+    used.add(connection);
+    return Object.assign(connection, { setNoDelay: (): void => {} });
+  };
+  const channelFactoryOverride = (
+    _target: string,
+    given: ChannelCredentials,
+    options: ChannelOptions,
+  ): Channel => {
+    const channel = new Channel(NOWHERE, given, { ...options, "grpc.use_local_subchannel_pool": 1 });
+    const pool = (channel as unknown as { internalChannel: { subchannelPool: Pool } }).internalChannel
+      .subchannelPool;
+    const create = pool.getOrCreateSubchannel.bind(pool);
+    pool.getOrCreateSubchannel = (...args) => {
+      const subchannel = create(...args);
+      subchannel.connector.tcpConnect = take;
+      return subchannel;
+    };
+    const close = channel.close.bind(channel);
+    channel.close = () => {
+      close();
+      if (!used.has(connection)) connection.destroy();
+    };
+    return channel;
+  };
+  return {
+    target: NOWHERE,
+    credentials,
+    options: {
+      channelFactoryOverride,
+      "grpc.enable_retries": 0,
+      "grpc.enable_channelz": 0,
+      "grpc.enable_http_proxy": 0,
+      // The longest delay that a timer takes. grpc-js cannot be told never to idle.
+      "grpc.client_idle_timeout_ms": 2 ** 31 - 1,
+    },
+  };
+}

@@ -1,0 +1,135 @@
+// Descriptors that have arrived on one connection. Each belongs to the inbox until exactly one
+// `receive` takes it, and may come before or after the message that names it.
+import { Code, PeerExecError } from "../errors.js";
+import { discard, inodeOf } from "./descriptor-info.js";
+import { type DescriptorName, parseDescriptorUrl } from "./descriptor-url.js";
+
+export interface ReceiveOptions {
+  /** How long to wait for the descriptor: 10 seconds if absent. */
+  readonly timeoutMs?: number;
+  readonly signal?: AbortSignal;
+}
+
+interface Arrival {
+  readonly name: Required<DescriptorName>;
+  readonly fd: number;
+  readonly expiry: NodeJS.Timeout;
+}
+
+interface Waiter {
+  readonly name: DescriptorName;
+  settle(outcome: number | PeerExecError): void;
+}
+
+const DEFAULT_CAP = 512;
+const DEFAULT_TIMEOUT_MS = 10_000;
+const EXPIRY_MS = 30_000;
+/** Each refused descriptor costs a thread to close, so a sender that keeps on loses its connection. */
+const MAX_REFUSALS = 1024;
+
+function names(wanted: DescriptorName, arrived: DescriptorName): boolean {
+  const { dev, ino, ordinal = arrived.ordinal } = wanted;
+  return dev === arrived.dev && ino === arrived.ino && ordinal === arrived.ordinal;
+}
+
+export class Inbox {
+  readonly #cap: number;
+  readonly #queued = new Set<Arrival>();
+  readonly #waiters = new Set<Waiter>();
+  readonly #refused: DescriptorName[] = [];
+  #count = 0;
+  #ended: PeerExecError | undefined;
+
+  constructor(cap = DEFAULT_CAP) {
+    this.#cap = cap;
+  }
+
+  /** Owns every one of `fds` from now on, also if it throws. */
+  deliver(fds: readonly number[]): void {
+    let kept = 0;
+    try {
+      for (const fd of fds) {
+        this.#file(fd);
+        kept++;
+      }
+    } finally {
+      fds.slice(kept).forEach(discard);
+    }
+  }
+
+  async receive(
+    url: string,
+    { timeoutMs = DEFAULT_TIMEOUT_MS, signal }: ReceiveOptions = {},
+  ): Promise<number> {
+    const name = parseDescriptorUrl(url);
+    const cancelled = (): PeerExecError =>
+      new PeerExecError(Code.Cancelled, `stopped waiting for ${url}`, { cause: signal?.reason });
+    if (signal?.aborted) throw cancelled();
+    for (const arrival of this.#queued) if (names(name, arrival.name)) return this.#take(arrival);
+    if (this.#ended) throw this.#ended;
+    const refusal = this.#refused.findIndex((refused) => names(name, refused));
+    if (refusal !== -1) {
+      this.#refused.splice(refusal, 1);
+      throw this.#overCap();
+    }
+    if (name.ordinal !== undefined && name.ordinal <= this.#count) {
+      throw new PeerExecError(
+        Code.InvalidArgument,
+        `${url} was never sent, was already received, or has expired`,
+      );
+    }
+    return new Promise((resolve, reject) => {
+      const settle = (outcome: number | PeerExecError): void => {
+        this.#waiters.delete(waiter);
+        clearTimeout(timer);
+        signal?.removeEventListener("abort", abort);
+        if (typeof outcome === "number") resolve(outcome);
+        else reject(outcome);
+      };
+      const waiter: Waiter = { name, settle };
+      const abort = (): void => settle(cancelled());
+      const late = `the descriptor ${url} did not arrive within ${timeoutMs} ms`;
+      const timer = setTimeout(() => settle(new PeerExecError(Code.DeadlineExceeded, late)), timeoutMs);
+      signal?.addEventListener("abort", abort);
+      this.#waiters.add(waiter);
+    });
+  }
+
+  /** Nothing more is taken in; what has arrived can still be received. */
+  end(reason: PeerExecError): void {
+    this.#ended ??= reason;
+    for (const waiter of this.#waiters) waiter.settle(reason);
+  }
+
+  close(reason: PeerExecError): void {
+    this.end(reason);
+    for (const arrival of this.#queued) discard(this.#take(arrival));
+  }
+
+  #file(fd: number): void {
+    const { dev, ino } = inodeOf(fd);
+    const name = { dev, ino, ordinal: ++this.#count };
+    const waiter = [...this.#waiters].find((candidate) => names(candidate.name, name));
+    if (waiter) {
+      waiter.settle(fd);
+    } else if (this.#ended || this.#queued.size >= this.#cap) {
+      if (this.#refused.push(name) > MAX_REFUSALS) throw this.#overCap();
+      discard(fd);
+    } else {
+      const expiry = setTimeout(() => discard(this.#take(arrival)), EXPIRY_MS).unref();
+      const arrival: Arrival = { name, fd, expiry };
+      this.#queued.add(arrival);
+    }
+  }
+
+  #take(arrival: Arrival): number {
+    this.#queued.delete(arrival);
+    clearTimeout(arrival.expiry);
+    return arrival.fd;
+  }
+
+  #overCap(): PeerExecError {
+    const details = `more than ${this.#cap} descriptors were waiting on this connection`;
+    return new PeerExecError(Code.ResourceExhausted, details);
+  }
+}
