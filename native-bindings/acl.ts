@@ -1,0 +1,15 @@
+import { constants } from "node:os";
+import { attempt, Block, systemError } from "./libc.js";
+
+const PATH = 64;
+const block = new Block(PATH + 4097);
+const { ENODATA, ENOTSUP } = constants.errno;
+
+/** Whether a file has a POSIX access ACL, in which case its group bits stand for other accounts too. */
+export function hasAcl(path: string): boolean {
+  const name = block.setString(0, "system.posix_acl_access");
+  const { value, errnoCode } = attempt("getxattr", block.setString(PATH, path), name, 0, 0);
+  if (value >= 0) return true;
+  if (errnoCode === ENODATA || errnoCode === ENOTSUP) return false;
+  throw systemError("getxattr", errnoCode);
+}

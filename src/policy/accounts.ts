@@ -1,0 +1,84 @@
+// Names become numbers once, at load, so that no request waits for a directory service.
+import { findGroup, findUser, groupsOf, type User } from "../../native-bindings/accounts.js";
+import type { Gid, Uid } from "../../native-bindings/ids.js";
+import type { Located } from "./format/shapes.js";
+import { errorAt, type Problem, warningAt } from "./problems.js";
+import type { RunAs } from "./request.js";
+
+type Account = Located<string | number>;
+
+/**
+ * A name that does not resolve gets a negative ID of its own. No process has one, so it matches
+ * nobody, yet the policy's tests can still speak of it on a machine that lacks the account.
+ */
+export interface Accounts {
+  uid(user: Account): Promise<Uid>;
+  gid(group: Account): Promise<Gid>;
+  /** The user with the groups that a login would have; one without an entry has `gid` alone. */
+  login(user: Account, gid?: Gid): Promise<RunAs>;
+  runAs(user: Account, gid?: Gid): Promise<RunAs>;
+}
+
+/** An ID that neither a rule nor a process has. */
+export const NO_ID = -2;
+
+function once<K, V>(find: (key: K) => V): (key: K) => V {
+  const known = new Map<K, V>();
+  return (key) => {
+    if (!known.has(key)) known.set(key, find(key));
+    return known.get(key) as V;
+  };
+}
+
+export function accountsFor(problems: Problem[]): Accounts {
+  const userBy = once(findUser);
+  const groupBy = once(findGroup);
+  const groupsFor = once((user: User) => groupsOf(user));
+  let lastStandIn = NO_ID;
+  const standInFor = once((_name: string) => --lastStandIn);
+
+  function unknown(kind: string, { value, at }: Account): number {
+    problems.push(warningAt(at, `there is no ${kind} "${value}" on this machine, so it matches nobody`));
+    return standInFor(`${kind} ${value}`);
+  }
+
+  async function uid(user: Account): Promise<Uid> {
+    if (typeof user.value === "number") return user.value;
+    return (await userBy(user.value))?.uid ?? unknown("user", user);
+  }
+
+  async function gid(group: Account): Promise<Gid> {
+    if (typeof group.value === "number") return group.value;
+    return (await groupBy(group.value))?.gid ?? unknown("group", group);
+  }
+
+  async function login(user: Account, gid = NO_ID): Promise<RunAs> {
+    const entry = await userBy(user.value);
+    if (entry) return { ...entry, groups: await groupsFor(entry) };
+    return { uid: await uid(user), gid, groups: [gid], name: String(user.value), home: "/" };
+  }
+
+  async function runAs(user: Account, gid?: Gid): Promise<RunAs> {
+    if (gid !== undefined) return { ...(await login(user)), gid, groups: [gid] };
+    const { value, at } = user;
+    if (typeof value === "string" || (await userBy(value))) return login(user);
+    const group = await groupBy(value);
+    if (group) {
+      const message = `UID ${value} has no passwd entry, and GID ${value} is the group "${group.name}"`;
+      problems.push(errorAt(at, message, `give the group too, as in "${value}:${value}"`));
+    }
+    return login(user, value);
+  }
+
+  return { uid, gid, login, runAs };
+}
+
+export const ownUid = (): Uid => process.geteuid?.() ?? NO_ID;
+
+/** This process's own user and groups. */
+export async function ownAccount(): Promise<RunAs> {
+  const uid = ownUid();
+  const entry = await findUser(uid);
+  const [gid, groups] = [process.getegid?.() ?? NO_ID, process.getgroups?.() ?? []];
+  return { uid, gid, groups, name: entry?.name ?? String(uid), home: entry?.home ?? "/" };
+}

@@ -1,0 +1,35 @@
+import { errorAt, type Problem } from "./problems.js";
+import type { RunAs } from "./request.js";
+import type { Rule } from "./rules.js";
+
+/** Whether a rule may run a command under other IDs than the server's. */
+export function changesUser({ runAs, callers }: Rule, server: RunAs): boolean {
+  const namesOthers =
+    callers.anyone || callers.gids.length > 0 || callers.uids.some((uid) => uid !== server.uid);
+  return runAs.some((one) =>
+    one === "caller" ? namesOthers : one.uid !== server.uid || one.gid !== server.gid,
+  );
+}
+
+/** What a rule promises that this server, on a kernel with this version of Landlock, could not keep. */
+export function unenforceable(rule: Rule, server: RunAs, landlock: number): Problem[] {
+  const problems: Problem[] = [];
+  const refuse = (what: string, hint: string): void =>
+    void problems.push(errorAt(rule.at, `rule ${rule.name}: ${what}`, hint));
+  const kernel = `this kernel has ${landlock === 0 ? "no Landlock" : `version ${landlock}`}`;
+  if (server.uid !== 0 && changesUser(rule, server)) {
+    refuse(
+      `runAs needs a server that runs as root, not as ${server.name}`,
+      "start it as root, or remove runAs",
+    );
+  }
+  if (rule.sandbox && landlock < 3) {
+    refuse(`a sandbox needs Landlock version 3, and ${kernel}`, "it takes Linux 6.2 with Landlock enabled");
+  } else if (rule.sandbox && !rule.sandbox.network && landlock < 4) {
+    refuse(
+      `a sandbox without network needs Landlock version 4, and ${kernel}`,
+      "use Linux 6.7, or network: true",
+    );
+  }
+  return problems;
+}

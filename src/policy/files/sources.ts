@@ -1,0 +1,75 @@
+import { createHash } from "node:crypto";
+import { readdirSync, readFileSync } from "node:fs";
+import { posix } from "node:path";
+import type { Uid } from "../../../native-bindings/ids.js";
+import { messageOf } from "../../errors.js";
+import { decode } from "../format/decode.js";
+import { errorAt, type Problem, type Source, warningAt, wholeFile } from "../problems.js";
+import { follow, showWriter, strangerAmong, type Writer, writersOf } from "./writers.js";
+
+export interface Sources {
+  readonly sources: readonly Source[];
+  /** Of the file; for a folder, of what `sha256sum *.yaml` prints in it. */
+  readonly sha256: string;
+}
+
+const sha256Of = (data: string | Buffer): string => createHash("sha256").update(data).digest("hex");
+
+/** Reads a policy file, or those of a folder. Without `trusted`, it does not ask who can write them. */
+export async function readSources(
+  path: string,
+  maxBytes: number,
+  trusted: readonly Uid[] | undefined,
+  problems: Problem[],
+): Promise<Sources> {
+  const sources: Source[] = [];
+  let room = maxBytes;
+
+  function checkWriters(file: string, writers: readonly Writer[]): void {
+    const stranger = trusted && strangerAmong(writers, trusted);
+    if (!stranger) return;
+    const remedy = typeof stranger.who === "number" ? "chown root" : "chmod go-w";
+    const hint = `only root and the server's user may: use ${remedy}, or move the policy`;
+    problems.push(errorAt(wholeFile(file), `others can change the policy: ${showWriter(stranger)}`, hint));
+  }
+
+  async function read(file: string, absolute: string, isTop: boolean): Promise<string> {
+    try {
+      const { path: real, stats, writers } = await follow(absolute);
+      if (isTop && stats.isDirectory()) {
+        // Not even a sticky folder will do here, since anyone could add a file to it.
+        checkWriters(file, [...writers, ...(await writersOf(real, stats))]);
+        return await readFolder(real);
+      }
+      if (!stats.isFile()) throw new Error("it is not a regular file");
+      checkWriters(file, writers);
+      room -= stats.size;
+      if (room < 0) throw new Error(`it is larger than the limit of ${maxBytes} bytes`);
+      const bytes = readFileSync(real);
+      const source = decode(file, bytes, problems);
+      if (source) sources.push(source);
+      return sha256Of(bytes);
+    } catch (error) {
+      problems.push(errorAt(wholeFile(file), `cannot read the policy: ${messageOf(error)}`));
+      return "";
+    }
+  }
+
+  async function readFolder(real: string): Promise<string> {
+    let listing = "";
+    for (const name of readdirSync(real).sort()) {
+      const file = posix.join(path, name);
+      if (/^[^.].*\.yaml$/s.test(name)) listing += `${await read(file, `${real}/${name}`, false)}  ${name}\n`;
+      else if (/^[^.].*\.(ya?ml|json)$/is.test(name)) {
+        problems.push(warningAt(wholeFile(file), "this file is ignored: only *.yaml is read from a folder"));
+      }
+    }
+    if (listing === "") throw new Error("the folder has no *.yaml files");
+    return sha256Of(listing);
+  }
+
+  return {
+    sha256: await read(path, path.startsWith("/") ? path : `${process.cwd()}/${path}`, true),
+    sources,
+  };
+}

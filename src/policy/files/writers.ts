@@ -1,0 +1,85 @@
+// Who can change what a path leads to: by writing the file, or by replacing any folder or symlink on
+// the way. The walk goes from the root down, so only those already counted can race with it.
+import { accessSync, constants, lstatSync, readFileSync, readlinkSync, type Stats } from "node:fs";
+import { posix } from "node:path";
+import { findGroup, findUser } from "../../../native-bindings/accounts.js";
+import { hasAcl } from "../../../native-bindings/acl.js";
+import type { Uid } from "../../../native-bindings/ids.js";
+import { errnoOf } from "../../errors.js";
+
+/** Someone other than root who can change `path`: its owner, its group, or everyone. */
+export interface Writer {
+  readonly path: string;
+  readonly who: Uid | "group" | "everyone";
+}
+
+export interface Trail {
+  /** Free of symlinks. */
+  readonly path: string;
+  readonly stats: Stats;
+  readonly writers: readonly Writer[];
+}
+
+const STICKY = 0o1000;
+export const MAX_SYMLINKS = 40;
+
+/** A group that holds only the file's owner, as systems with umask 002 make for each user. */
+async function hasPrivateGroup(path: string, { uid, gid }: Stats): Promise<boolean> {
+  if (hasAcl(path)) return false;
+  const [owner, group] = await Promise.all([findUser(uid), findGroup(gid)]);
+  if (!owner || !group || owner.gid !== gid || owner.name !== group.name) return false;
+  // A group's entry does not list those who have it as their primary group.
+  const accounts = readFileSync("/etc/passwd", "utf8").split("\n");
+  const sharing = accounts.map((line) => line.split(":")).filter((fields) => fields[3] === String(gid));
+  return [...group.members, ...sharing.map(([name]) => name)].every((name) => name === owner.name);
+}
+
+function isMountedReadOnly(path: string): boolean {
+  try {
+    accessSync(path, constants.W_OK);
+    return false;
+  } catch (error) {
+    return errnoOf(error) === "EROFS";
+  }
+}
+
+/** The writers of one file or folder. */
+export async function writersOf(path: string, stats: Stats): Promise<Writer[]> {
+  const owner: Writer[] = stats.uid === 0 ? [] : [{ path, who: stats.uid }];
+  // Kubernetes mounts a ConfigMap read-only, and leaves its folder at mode 0777.
+  if ((stats.mode & 0o022) === 0 || (stats.isDirectory() && isMountedReadOnly(path))) return owner;
+  if (stats.mode & 0o002) return [...owner, { path, who: "everyone" }];
+  return (await hasPrivateGroup(path, stats)) ? owner : [...owner, { path, who: "group" }];
+}
+
+/** Follows an absolute path that the administrator chose. Throws the system's error if it cannot. */
+export async function follow(absolute: string): Promise<Trail> {
+  const writers: Writer[] = [];
+  const ahead = absolute.split("/").filter(Boolean);
+  let path = "/";
+  for (let symlinks = 0; ; ) {
+    const stats = lstatSync(path);
+    // In a sticky folder such as /tmp an entry is safe from all but its owner, who is counted next.
+    const ownerOnly = stats.isSymbolicLink() || (stats.isDirectory() && (stats.mode & STICKY) !== 0);
+    if (!ownerOnly && stats.mode & 0o022) writers.push(...(await writersOf(path, stats)));
+    else if (stats.uid !== 0) writers.push({ path, who: stats.uid });
+    if (stats.isSymbolicLink()) {
+      if (++symlinks > MAX_SYMLINKS) throw Object.assign(new Error("too many symlinks"), { code: "ELOOP" });
+      const target = readlinkSync(path);
+      ahead.unshift(...target.split("/").filter(Boolean));
+      path = target.startsWith("/") ? "/" : posix.dirname(path);
+    }
+    const name = ahead.shift();
+    if (name !== undefined) path = posix.join(path, name);
+    else if (!stats.isSymbolicLink()) return { path, stats, writers };
+  }
+}
+
+export function strangerAmong(writers: readonly Writer[], trusted: readonly Uid[]): Writer | undefined {
+  return writers.find(({ who }) => typeof who !== "number" || !trusted.includes(who));
+}
+
+export function showWriter({ path, who }: Writer): string {
+  if (typeof who === "number") return `${path} is owned by UID ${who}`;
+  return `${path} is writable by ${who === "group" ? "its group" : "everyone"}`;
+}

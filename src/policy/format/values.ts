@@ -1,0 +1,82 @@
+// The single values that a policy is made of.
+import { posix } from "node:path";
+import { parseDuration, parseSize } from "../../text/units.js";
+import { type Shape, scalar } from "./shapes.js";
+
+/** One more is -1, which the set*id calls take for "leave it as it is". */
+export const MAX_ID = 0xffff_fffe;
+// Node's timers fire at once if they are set beyond 2^31 ms.
+const MAX_TIMEOUT_MS = 24 * 86_400_000;
+
+function refuse(wanted: string, text: string): never {
+  throw new Error(`expected ${wanted}, got ${JSON.stringify(text)}`);
+}
+
+function matching(pattern: RegExp, wanted: string): Shape<string> {
+  const json = { type: "string", pattern: pattern.source };
+  return scalar(json, (text) => (pattern.test(text) ? text : refuse(wanted, text)));
+}
+
+export function choice<const T extends string>(...words: T[]): Shape<T> {
+  const parse = (text: string): T => words.find((word) => word === text) ?? refuse(words.join(" or "), text);
+  return scalar({ enum: words }, parse);
+}
+
+export const text = scalar({ type: ["string", "number", "boolean", "null"] }, (typed) => typed);
+
+export const label = scalar({ type: ["string", "number"] }, (typed) =>
+  /^[^\p{C}]{1,100}$/u.test(typed) ? typed : refuse("1 to 100 printable characters", typed),
+);
+
+export const version = scalar({ enum: [1, "1"] }, (typed) =>
+  typed === "1" ? 1 : refuse("1, the only version that this release reads", typed),
+);
+
+export const flag = scalar({ type: "boolean" }, (typed) => {
+  if (/^(true|yes|on)$/i.test(typed)) return true;
+  return /^(false|no|off)$/i.test(typed) ? false : refuse("true or false", typed);
+});
+
+export const count = scalar({ type: "integer", minimum: 1 }, (typed) =>
+  /^[1-9]\d{0,8}$/.test(typed) ? Number(typed) : refuse("a whole number from 1 to 999999999", typed),
+);
+
+export const timeout = scalar({ type: "string", examples: ["30s", "1h30m"] }, (typed) => {
+  const ms = parseDuration(typed);
+  return ms > 0 && ms <= MAX_TIMEOUT_MS ? ms : refuse("a duration from 1ms to 24d", typed);
+});
+
+export const seconds = scalar({ type: "string", examples: ["10s"] }, (typed) => {
+  const whole = parseDuration(typed) / 1000;
+  return whole >= 1 && Number.isInteger(whole) ? whole : refuse("whole seconds, 1s or more", typed);
+});
+
+export const size = scalar({ type: "string", examples: ["512MiB"] }, parseSize);
+
+export const digest = matching(/^[0-9a-fA-F]{64}$/, "64 hexadecimal digits");
+
+export const variable = matching(
+  /^(?!PEEREXEC_CALLER_)[A-Za-z_][A-Za-z0-9_]*$/,
+  "the whole name of a variable, other than PEEREXEC_CALLER_*",
+);
+
+/** Absolute, and without `.`, doubled slashes or a slash at the end. */
+export const path = scalar({ type: "string", pattern: "^/" }, (typed) => {
+  if (!typed.startsWith("/") || typed.split("/").includes(".."))
+    refuse('an absolute path without ".."', typed);
+  return posix.resolve(typed);
+});
+
+/** Digits are always an ID, in quotes or not, and anything else is a name. */
+export function parseAccount(typed: string): string | number {
+  if (/^(0|[1-9]\d*)$/.test(typed) && Number(typed) <= MAX_ID) return Number(typed);
+  if (/^(?!\d+$)[^-+#%\s:,\p{C}][^:,\p{C}]{0,255}$/u.test(typed)) return typed;
+  return refuse(`a name, or an ID from 0 to ${MAX_ID}`, typed);
+}
+
+export const account = scalar({ type: ["string", "integer"] }, parseAccount);
+
+export const runAsAccount = scalar({ type: ["string", "integer"], examples: ["root", "caller"] }, (typed) => {
+  const [, user = typed, group] = /^(\d+):(\d+)$/.exec(typed) ?? [];
+  return { user: parseAccount(user), gid: group === undefined ? undefined : Number(parseAccount(group)) };
+});

@@ -1,0 +1,133 @@
+import { realpathSync } from "node:fs";
+import type { Uid } from "../../native-bindings/ids.js";
+import { landlockVersion } from "../../native-bindings/landlock.js";
+import { messageOf } from "../errors.js";
+import { type Accounts, accountsFor, ownAccount } from "./accounts.js";
+import { unenforceable } from "./enforceable.js";
+import { readSources } from "./files/sources.js";
+import { policyFile, type WrittenPolicy } from "./format/schema.js";
+import { MAX_ALIAS_VALUES, parseTree } from "./format/tree.js";
+import { indexRules, type RealFolders, type RuleIndex } from "./lookup.js";
+import { SEARCH_PATH } from "./paths.js";
+import {
+  errorAt,
+  inOrder,
+  isError,
+  oneLine,
+  PolicyError,
+  type Problem,
+  showPlace,
+  wholeFile,
+} from "./problems.js";
+import type { RunAs } from "./request.js";
+import { compileRule, type Rule } from "./rules.js";
+import { type OpenWords, openWordsOf } from "./secrets.js";
+import { runTest, type TestResult } from "./self-test.js";
+
+export const DEFAULT_MAX_POLICY_BYTES = 8 << 20;
+
+export interface Policy {
+  readonly sha256: string;
+  readonly ruleCount: number;
+  /** One line each, safe for a terminal. */
+  readonly warnings: string[];
+  readonly server: RunAs;
+  readonly rules: readonly Rule[];
+  readonly folders: RealFolders;
+  readonly index: RuleIndex;
+  readonly openWords: OpenWords;
+}
+
+export interface Parsed {
+  readonly files: readonly WrittenPolicy[];
+  readonly sha256: string;
+  readonly problems: readonly Problem[];
+}
+
+/** A policy that must not be enforced if `problems` has an error. */
+export interface Draft {
+  readonly policy: Policy;
+  readonly accounts: Accounts;
+  readonly problems: Problem[];
+  /** Empty if the policy has errors. */
+  readonly results: readonly TestResult[];
+}
+
+export async function parsePolicy(path: string, maxBytes: number, trusted?: readonly Uid[]): Promise<Parsed> {
+  const problems: Problem[] = [];
+  const { sources, sha256 } = await readSources(path, maxBytes, trusted, problems);
+  const budget = { left: MAX_ALIAS_VALUES };
+  const files = sources.flatMap((source) => {
+    const tree = parseTree(source, budget, problems);
+    return (tree && budget.left >= 0 && policyFile.read(tree, "the policy", problems)) || [];
+  });
+  return { files, sha256, problems };
+}
+
+function realFolder(folder: string): string {
+  try {
+    return realpathSync.native(folder);
+  } catch {
+    return folder;
+  }
+}
+
+/** Rejects if the name service fails. */
+export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server: RunAs): Promise<Draft> {
+  const problems = [...parsed.problems];
+  const accounts = accountsFor(problems);
+  const context = { server, accounts, patterns: new Map(), problems };
+  const byName = new Map<string, Rule>();
+  for (const file of files) {
+    for (const written of file.rules ?? []) {
+      const rule = await compileRule(written, file.defaults, context);
+      const earlier = byName.get(rule.name);
+      if (!earlier) byName.set(rule.name, rule);
+      else
+        problems.push(
+          errorAt(rule.at, `duplicate rule name "${rule.name}", first at ${showPlace(earlier.at)}`),
+        );
+    }
+  }
+  const rules = [...byName.values()];
+  const folders = new Map(SEARCH_PATH.map((folder) => [folder, realFolder(folder)]));
+  const policy: Policy = {
+    sha256,
+    ruleCount: rules.length,
+    warnings: inOrder(problems.filter((problem) => !isError(problem))).map(oneLine),
+    server,
+    rules,
+    folders,
+    index: indexRules(rules, folders),
+    openWords: openWordsOf(rules),
+  };
+  const results: TestResult[] = [];
+  const tests = problems.some(isError) ? [] : files.flatMap((file) => file.tests ?? []);
+  for (const test of tests) results.push(await runTest(test, policy, accounts));
+  return { policy, accounts, problems, results };
+}
+
+/** Everything that a server has to say about a draft; any error among it keeps the policy out. */
+export function objectionsTo({ policy, problems, results }: Draft): Problem[] {
+  const landlock = policy.rules.some((rule) => rule.sandbox) ? landlockVersion() : 0;
+  return [
+    ...problems,
+    ...policy.rules.flatMap((rule) => unenforceable(rule, policy.server, landlock)),
+    ...results.flatMap(({ test, failure }) => (failure ? errorAt(test.at, `test failed: ${failure}`) : [])),
+  ];
+}
+
+/** Loads a file, or a folder of `*.yaml` files, for this process to enforce. Throws `PolicyError`. */
+export async function loadPolicy(path: string, options: { maxBytes?: number } = {}): Promise<Policy> {
+  let draft: Draft;
+  try {
+    const server = await ownAccount();
+    const parsed = await parsePolicy(path, options.maxBytes ?? DEFAULT_MAX_POLICY_BYTES, [server.uid]);
+    draft = await compilePolicy(parsed, server);
+  } catch (error) {
+    throw new PolicyError([errorAt(wholeFile(path), `cannot load the policy: ${messageOf(error)}`)]);
+  }
+  const objections = objectionsTo(draft);
+  if (objections.some(isError)) throw new PolicyError(objections);
+  return draft.policy;
+}
