@@ -13,7 +13,7 @@ export interface Row {
 }
 
 /** In bytes of memory, roughly. */
-const LIMIT = { window: 1024 * 1024, open: 16 * 1024 * 1024 };
+const LIMIT = { window: 1024 * 1024, open: 6 * 1024 * 1024 };
 
 function weightOf({ record }: Row): number {
   return "argv" in record && Array.isArray(record.argv)

@@ -125,6 +125,16 @@ test("--follow shows a running command and its end, and misses nothing at a rota
   expect(follower.stderr).toBe("");
 });
 
+test("--follow says which records it missed when a whole file passed it by", async () => {
+  const lines = linesOf(await logOf(["a", "b", "c"].map((id) => deny(id))));
+  const path = logPath();
+  fs.writeFileSync(path, lines[0]);
+  const follower = start([...CLI, "audit", "show", "--follow", "--json", path]);
+  await expect.poll(() => outcomesIn(follower.stdout)).toEqual(["a: denied"]);
+  fs.writeFileSync(path, lines[2]);
+  await expect.poll(() => follower.stderr).toContain("missed records 2 to 2");
+});
+
 test("a reader that stops early ends show quietly", async () => {
   const path = await logOf(finished(3000));
   const line = `set -o pipefail; ${CLI.join(" ")} audit show ${path} | head -1`;
