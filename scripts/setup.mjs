@@ -64,7 +64,7 @@ function compileLauncher() {
 function build() {
   rmSync("dist", { recursive: true, force: true });
   mkdirSync("dist");
-  if (existsSync(LAUNCHER)) compileLauncher();
+  compileLauncher();
   if (run(process.execPath, ["node_modules/typescript/bin/tsc"]).status !== 0)
     stop("peerexec did not compile.");
 }

@@ -19,18 +19,27 @@ export const Code = {
 } as const;
 export type Code = (typeof Code)[keyof typeof Code];
 
+export const AUDIT_ID_TRAILER = "peerexec-audit-id";
+
+export function nameOfCode(code: Code): string {
+  return Object.entries(Code).find(([, value]) => value === code)?.[0] ?? "Unknown";
+}
+
 export class PeerExecError extends Error {
   override readonly name: string = "PeerExecError";
   /** The gRPC status code; compare it with `Code` or with grpc-js's `status`. */
   readonly code: Code;
-  /** The message without the name of the code. */
+  /** The message without the name of the code and the audit ID. */
   readonly details: string;
   /** The audit record of a refused or failed request, if the server wrote one. */
   readonly auditId: string | undefined;
 
   constructor(code: Code, details: string, options: { auditId?: string; cause?: unknown } = {}) {
-    const name = Object.entries(Code).find(([, value]) => value === code)?.[0];
-    super(`${name}: ${details}`, "cause" in options ? { cause: options.cause } : undefined);
+    const record = options.auditId ? ` (audit ID ${options.auditId})` : "";
+    super(
+      `${nameOfCode(code)}: ${details}${record}`,
+      "cause" in options ? { cause: options.cause } : undefined,
+    );
     this.code = code;
     this.details = details;
     this.auditId = options.auditId;

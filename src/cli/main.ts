@@ -1,7 +1,7 @@
 import { Command, CommanderError } from "commander";
-import { messageOf } from "../errors.js";
 import { packageVersion } from "../version.js";
-import { complain } from "./output.js";
+import { complain, examples } from "./output.js";
+import { rawArgs } from "./raw-args.js";
 
 interface Subcommand {
   /** The module adds its command to the program. An action reports through `process.exitCode`. */
@@ -13,6 +13,13 @@ interface Subcommand {
 }
 
 const SUBCOMMANDS = new Map<string, Subcommand>([
+  ["serve", { load: () => import("./serve.js"), usage: 2, failure: 1 }],
+  ["run", { load: () => import("./run.js"), usage: 125, failure: 125 }],
+  ["whoami", { load: () => import("./whoami.js"), usage: 2, failure: 1 }],
+  ["list", { load: () => import("./list.js"), usage: 2, failure: 1 }],
+  ["ps", { load: () => import("./ps.js"), usage: 2, failure: 1 }],
+  ["kill", { load: () => import("./kill.js"), usage: 2, failure: 1 }],
+  ["wait-job", { load: () => import("./wait-job.js"), usage: 125, failure: 125 }],
   ["wait", { load: () => import("./wait.js"), usage: 2, failure: 1 }],
   ["wait-fs", { load: () => import("./wait-fs.js"), usage: 2, failure: 1 }],
   ["policy", { load: () => import("./policy.js"), usage: 2, failure: 2 }],
@@ -25,17 +32,18 @@ export async function main(): Promise<void> {
     .version(packageVersion())
     .enablePositionalOptions()
     .showHelpAfterError("(add --help for usage)")
+    .addHelpText("after", examples("peerexec serve --policy policy.yaml", "peerexec run echo hello"))
     .exitOverride();
   // Loading only the command that was named keeps start-up short.
   const named = SUBCOMMANDS.get(process.argv[2] ?? "");
   try {
     for (const { load } of named ? [named] : SUBCOMMANDS.values()) (await load()).define(program);
-    await program.parseAsync();
+    await program.parseAsync(process.argv[2] === "run" ? rawArgs() : process.argv.slice(2), { from: "user" });
   } catch (error) {
     if (error instanceof CommanderError) {
       process.exitCode = error.exitCode === 0 ? 0 : (named?.usage ?? 2);
     } else {
-      complain(messageOf(error));
+      complain(error instanceof Error ? error.message : String(error));
       process.exitCode = named?.failure ?? 1;
     }
   }

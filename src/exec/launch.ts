@@ -3,8 +3,8 @@ import type { Pid } from "../../native-bindings/ids.js";
 import { Code, messageOf, toPeerExecError } from "../errors.js";
 import type { Grant } from "../policy/request.js";
 
-/** A number is a descriptor of ours. */
-export type Stdio = number | "pipe" | "null" | "terminal";
+/** A number is a descriptor of ours. "stdout" is for standard error, as in `2>&1`. */
+export type Stdio = number | "pipe" | "null" | "terminal" | "stdout";
 
 export interface Launch {
   readonly grant: Grant;

@@ -30,7 +30,9 @@ export class CommandStdio {
         fchmodSync(this.terminal.slave, 0o600);
         giveTo(uid, this.terminal.slave);
       }
-      this.fds = launch.stdio.map((kind, number) => this.#openFor(kind, number, uid));
+      const [input, output, error] = launch.stdio;
+      const fds = [this.#openFor(input, 0, uid), this.#openFor(output, 1, uid)] as const;
+      this.fds = [...fds, error === "stdout" ? fds[1] : this.#openFor(error, 2, uid)];
     } catch (error) {
       this.close();
       throw error;

@@ -1,0 +1,118 @@
+import { closeSync, openSync } from "node:fs";
+import { type Command, Option } from "commander";
+import type { Client } from "../client/client.js";
+import type { CommandOptions } from "../client/types.js";
+import { messageOf } from "../errors.js";
+import { exitCodeOf, exitCodeOfError } from "../exit-code.js";
+import { parseDuration } from "../text/units.js";
+import { type ConnectionFlags, clientCommand, withClient } from "./connection.js";
+import { parsedBy, parseWholeNumber, repeated } from "./options.js";
+import { complain, examples } from "./output.js";
+import { rawBytes, rawVariable } from "./raw-args.js";
+import { runAttached } from "./run/attached.js";
+import { requireInherited, type StreamFlags } from "./run/plan.js";
+
+interface RunFlags extends ConnectionFlags, StreamFlags {
+  readonly user?: string;
+  readonly workdir?: string;
+  readonly env?: readonly (readonly [string, Buffer])[];
+  readonly timeout?: number;
+  readonly fd?: readonly number[];
+  readonly detach?: true;
+  readonly output?: string;
+}
+
+const NOTES: Record<string, string> = {
+  timeout: "the command timed out",
+  shutdown: "the server ended the command because it is stopping",
+  lost: "the server lost track of the command",
+};
+
+function parseVariable(text: string): [string, Buffer] {
+  const [name = ""] = text.split("=", 1);
+  const value = text.includes("=") ? text.slice(name.length + 1) : rawVariable(name);
+  if (name === "" || value === undefined)
+    throw new Error("expected NAME=VALUE, or the name of a variable that is set");
+  return [name, rawBytes(value)];
+}
+
+function parseTimeout(text: string): number {
+  const ms = parseDuration(text);
+  if (ms === 0) throw new Error("expected more than zero");
+  return ms;
+}
+
+function nonEmpty(text: string): string {
+  // An unset shell variable must not quietly stand for the rule's default.
+  if (text === "") throw new Error("expected a value");
+  return text;
+}
+
+async function runDetached(
+  client: Client,
+  argv: Buffer[],
+  options: CommandOptions,
+  output?: string,
+): Promise<number> {
+  const [command = Buffer.alloc(0), ...args] = argv;
+  // Appending, so that a refused run destroys nothing.
+  const file = output === undefined ? undefined : openSync(rawBytes(output), "a");
+  try {
+    const fds = file === undefined ? options.fds : { ...options.fds, 1: file, 2: file };
+    process.stdout.write(`${(await client.detach(command, args, { ...options, fds })).id}\n`);
+    return 0;
+  } finally {
+    if (file !== undefined) closeSync(file);
+  }
+}
+
+async function run(words: string[], flags: RunFlags): Promise<number> {
+  if (flags.output !== undefined && !flags.detach)
+    throw new Error("--output needs -d; otherwise redirect with >");
+  for (const fd of flags.fd ?? []) requireInherited(fd);
+  const argv = words.map(rawBytes);
+  const options: CommandOptions = {
+    user: flags.user,
+    cwd: flags.workdir === undefined ? undefined : rawBytes(flags.workdir),
+    env: Object.fromEntries(flags.env ?? []),
+    timeoutMs: flags.timeout,
+    fds: Object.fromEntries((flags.fd ?? []).map((fd) => [fd, fd])),
+  };
+  return withClient(flags, async (client) => {
+    if (flags.detach) return runDetached(client, argv, options, flags.output);
+    const ending = await runAttached(client, argv, options, flags);
+    const note = NOTES[ending.reason];
+    if (note) complain(note);
+    return exitCodeOf(ending);
+  });
+}
+
+export function define(program: Command): void {
+  clientCommand(program, "run", "run a command, if the server's policy allows it")
+    .argument("<command...>", "the command and its arguments; options end here")
+    .passThroughOptions()
+    .option("-u, --user <user>", "run as this one of the rule's users", parsedBy(nonEmpty))
+    .option("-w, --workdir <dir>", "run in this folder of the server's", parsedBy(nonEmpty))
+    .option("-e, --env <name=value>", "set a variable; a bare name takes your value", repeated(parseVariable))
+    .option("-n, --no-stdin", "give the command /dev/null as input")
+    .option("-i, --interactive", "accepted for habit's sake: input is forwarded anyway")
+    .addOption(new Option("-t, --tty", "give the command a terminal").conflicts("detach"))
+    .option("-d, --detach", "print a job ID and leave the command running")
+    .option("--output <file>", "with -d, append the command's output to this file")
+    .option("--timeout <time>", "end the command after this long, such as 30s", parsedBy(parseTimeout))
+    .option("--fd <n>", "pass this descriptor too, under the same number", repeated(parseWholeNumber))
+    .option("--stream", "relay input and output through the server, and pass none of 0 to 2")
+    .addHelpText(
+      "after",
+      examples(
+        "peerexec run systemctl restart nginx",
+        "peerexec run --timeout 5m -u backup pg_dump shop > shop.sql",
+      ),
+    )
+    .action(async (words: string[], flags: RunFlags) => {
+      process.exitCode = await run(words, flags).catch((error: unknown) => {
+        complain(error instanceof Error ? error.message : messageOf(error));
+        return exitCodeOfError(error);
+      });
+    });
+}

@@ -1,0 +1,16 @@
+import type { Command } from "commander";
+import { exitCodeOf } from "../exit-code.js";
+import { type ConnectionFlags, clientCommand, withClient } from "./connection.js";
+import { examples, printJson } from "./output.js";
+
+export function define(program: Command): void {
+  clientCommand(program, "wait-job", "wait for one of your jobs, and exit as `run` would have")
+    .argument("<id>", "a job ID from `run -d` or `ps`")
+    .option("--json", "print how it ended")
+    .addHelpText("after", examples('id=$(peerexec run -d make all) && peerexec wait-job "$id"'))
+    .action(async (id: string, flags: ConnectionFlags & { json?: true }) => {
+      const ending = await withClient(flags, (client) => client.waitJob(id));
+      if (flags.json) printJson(ending);
+      process.exitCode = exitCodeOf(ending);
+    });
+}

@@ -1,0 +1,218 @@
+import type { ClientUnaryCall, ServiceError } from "@grpc/grpc-js";
+import { Code, PeerExecError } from "../errors.js";
+import type {
+  ListJobsResponse,
+  ListRulesResponse,
+  PeerExecServiceClient,
+  WaitJobResponse,
+  WhoamiResponse,
+} from "../gen/peerexec/v1/peerexec.js";
+import { type Link, openLink } from "./link.js";
+import { type RemoteProcess, remoteProcess } from "./process.js";
+import { RunCall, type RunListener } from "./run-call.js";
+import type {
+  CommandOptions,
+  ConnectOptions,
+  Ending,
+  Identity,
+  JobInfo,
+  RuleInfo,
+  RunOptions,
+  RunResult,
+  SpawnOptions,
+  Started,
+  Text,
+} from "./types.js";
+import { aborted, bytesOf, endingOf, errorOf, startOf, wholeNumber } from "./wire.js";
+
+const MAX_BUFFER = 100_000_000;
+
+type Respond<Response> = (error: ServiceError | null, response: Response) => void;
+type Abortable = { readonly signal?: AbortSignal };
+
+/**
+ * A connection to a server, for any number of calls at once. It keeps the process alive only during
+ * a call. After the connection is lost the next call makes a new one; no call is ever repeated.
+ */
+export class Client {
+  readonly #reconnect: () => Promise<Link>;
+  #link: Link | undefined;
+  #opening: Promise<Link> | undefined;
+
+  /** Use `connect`. */
+  constructor(link: Link, reconnect: () => Promise<Link>) {
+    this.#link = link;
+    this.#reconnect = reconnect;
+  }
+
+  /** Runs a command to its end. Resolves whatever its exit code is. */
+  run(
+    command: Text,
+    args: readonly Text[],
+    options: RunOptions & { encoding: "buffer" },
+  ): Promise<RunResult<Buffer>>;
+  run(
+    command: Text,
+    args?: readonly Text[],
+    options?: RunOptions & { encoding?: "utf8" },
+  ): Promise<RunResult>;
+  async run(
+    command: Text,
+    args: readonly Text[] = [],
+    options: RunOptions = {},
+  ): Promise<RunResult<string | Buffer>> {
+    const { maxBuffer = MAX_BUFFER } = options;
+    const input = options.input === undefined ? undefined : bytesOf(options.input, "input");
+    const start = startOf(command, args, { ...options, stdin: input !== undefined }, false);
+    const chunks = { stdout: [] as Buffer[], stderr: [] as Buffer[] };
+    const sizes = { stdout: 0, stderr: 0 };
+    const call: RunCall = new RunCall(await this.#connected(), start, options, {
+      started(): void {
+        if (!input) return;
+        call.write(input);
+        call.endInput();
+      },
+      output(name, bytes): void {
+        chunks[name].push(bytes);
+        sizes[name] += bytes.length;
+        if (sizes[name] <= maxBuffer) return;
+        const details = `${name} is longer than maxBuffer (${maxBuffer} bytes); use spawn to stream it`;
+        call.cancel(new PeerExecError(Code.ResourceExhausted, details, { auditId: call.auditId }));
+      },
+    });
+    const { started, ending } = await call.outcome;
+    const whole = (parts: Buffer[]): string | Buffer =>
+      options.encoding === "buffer" ? Buffer.concat(parts) : Buffer.concat(parts).toString();
+    return { stdout: whole(chunks.stdout), stderr: whole(chunks.stderr), ...(ending as Ending), ...started };
+  }
+
+  /** Starts a command with streams. Failures come through `started` and `result`. */
+  spawn(command: Text, args: readonly Text[] = [], options: SpawnOptions = {}): RemoteProcess {
+    return remoteProcess({
+      open: async (listener: RunListener) => {
+        const start = startOf(command, args, options, false);
+        return new RunCall(await this.#connected(), start, options, listener);
+      },
+      kill: (id, signal) => this.kill(id, signal),
+      resize: async (id, rows, columns) => {
+        const request = { id, rows: wholeNumber(rows, "rows"), columns: wholeNumber(columns, "columns") };
+        await this.#call((stub, respond) => stub.resize(request, respond));
+      },
+      closeOutput: async (id, number) =>
+        void (await this.#call((stub, respond) => stub.closeOutput({ id, number }, respond))),
+    });
+  }
+
+  /** Starts a command that outlives this client. Its output is discarded unless `fds` has 1 or 2. */
+  async detach(
+    command: Text,
+    args: readonly Text[] = [],
+    options: CommandOptions = {},
+  ): Promise<Started & { readonly id: string }> {
+    const start = startOf(command, args, { ...options, stdin: false }, true);
+    const { started } = await new RunCall(await this.#connected(), start, options, {}).outcome;
+    return { id: started.auditId, ...started };
+  }
+
+  async whoami(options?: Abortable): Promise<Identity> {
+    const { user, exe, cgroup, unit, container, ...ids } = await this.#call<WhoamiResponse>(
+      (stub, respond) => stub.whoami({}, respond),
+      options,
+    );
+    return {
+      ...ids,
+      user: user || null,
+      exe: exe || null,
+      cgroup: cgroup || null,
+      unit: unit || null,
+      container: container || null,
+    };
+  }
+
+  /** The rules that name this process. */
+  async list(options?: Abortable): Promise<RuleInfo[]> {
+    return (await this.#call<ListRulesResponse>((stub, respond) => stub.listRules({}, respond), options))
+      .rules;
+  }
+
+  /** The jobs of this UID, oldest first. */
+  async ps(options?: Abortable): Promise<JobInfo[]> {
+    const { jobs } = await this.#call<ListJobsResponse>(
+      (stub, respond) => stub.listJobs({}, respond),
+      options,
+    );
+    return jobs.map(({ exit, ...job }) => ({ ...job, ending: exit ? endingOf(exit) : null }));
+  }
+
+  /** Sends a signal to a job's process group. With none, ends the job and all its descendants. */
+  async kill(id: string, signal: string | number = ""): Promise<void> {
+    await this.#call((stub, respond) => stub.kill({ id, signal: String(signal) }, respond));
+  }
+
+  async waitJob(id: string, options?: Abortable): Promise<Ending> {
+    const { exit } = await this.#call<WaitJobResponse>(
+      (stub, respond) => stub.waitJob({ id }, respond),
+      options,
+    );
+    if (!exit) throw new PeerExecError(Code.Internal, "the server sent no result");
+    return endingOf(exit);
+  }
+
+  /** Ends the connection, and with it every command that is not detached. */
+  close(): void {
+    this.#link?.close();
+    this.#link = undefined;
+  }
+
+  async #connected(): Promise<Link> {
+    if (this.#link && !this.#link.usable) {
+      this.#opening ??= this.#replaceLink().finally(() => {
+        this.#opening = undefined;
+      });
+      await this.#opening;
+    }
+    if (!this.#link) throw new PeerExecError(Code.Unavailable, "the client is closed");
+    return this.#link;
+  }
+
+  async #replaceLink(): Promise<Link> {
+    this.#link?.close();
+    const link = await this.#reconnect();
+    if (this.#link) this.#link = link;
+    else link.close();
+    return link;
+  }
+
+  async #call<Response>(
+    send: (stub: PeerExecServiceClient, respond: Respond<Response>) => ClientUnaryCall,
+    { signal }: Abortable = {},
+  ): Promise<Response> {
+    const link = await this.#connected();
+    if (signal?.aborted) throw aborted(signal);
+    return new Promise((resolve, reject) => {
+      const call = send(link.stub, (error, response) => {
+        release();
+        signal?.removeEventListener("abort", cancel);
+        if (error) reject(signal?.aborted ? aborted(signal) : errorOf(error, link.lost));
+        else resolve(response);
+      });
+      const release = link.hold();
+      const cancel = (): void => call.cancel();
+      signal?.addEventListener("abort", cancel);
+    });
+  }
+}
+
+/**
+ * Connects to a server and checks who it runs as. Without an address it uses `$PEEREXEC_SOCKET`, or
+ * else tries the user's own socket and then the system's.
+ */
+export async function connect(address?: string, options: ConnectOptions = {}): Promise<Client> {
+  if (address !== undefined && typeof address !== "string") {
+    throw new PeerExecError(Code.InvalidArgument, "the address must be a string; options come second");
+  }
+  // The signal is for this attempt, not for the client's life.
+  return new Client(await openLink(address, options), () =>
+    openLink(address, { ...options, signal: undefined }),
+  );
+}

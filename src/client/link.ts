@@ -1,0 +1,107 @@
+// One checked connection to a server, with the gRPC stub that talks over it.
+import { setTimeout as sleep } from "node:timers/promises";
+import { clientAddresses } from "../default-address.js";
+import { Code, errnoOf, messageOf, PeerExecError } from "../errors.js";
+import { PeerExecServiceClient } from "../gen/peerexec/v1/peerexec.js";
+import type { Credentials } from "../peer/facts.js";
+import type { Connection } from "../transport/connection.js";
+import { dial } from "../transport/dial.js";
+import { channelOver } from "../transport/grpc-client.js";
+import type { ConnectOptions } from "./types.js";
+import { aborted } from "./wire.js";
+
+const RETRY_MS = 25;
+/** A server closes a connection that stays silent, and a request must not race with that. */
+const UNUSED_MS = 1000;
+
+/** Causes that end when a server starts. */
+const ABSENT: Record<string, string> = {
+  ENOENT: "there is no such socket",
+  ECONNREFUSED: "nothing is listening there",
+};
+const HINTS: Record<string, string> = {
+  ...ABSENT,
+  EACCES: "the socket, or a folder above it, is closed to this user",
+  ENOTDIR: "a part of the path is not a folder",
+};
+
+export class Link {
+  readonly connection: Connection;
+  readonly stub: PeerExecServiceClient;
+  readonly #born = performance.now();
+  #used = false;
+  #calls = 0;
+
+  constructor(connection: Connection) {
+    const { target, credentials, options } = channelOver(connection);
+    this.connection = connection;
+    this.stub = new PeerExecServiceClient(target, credentials, {
+      ...options,
+      "grpc.max_receive_message_length": -1,
+    });
+    connection.unref();
+  }
+
+  get lost(): boolean {
+    return this.connection.destroyed || this.connection.readableEnded;
+  }
+
+  get usable(): boolean {
+    return !this.lost && (this.#used || performance.now() - this.#born < UNUSED_MS);
+  }
+
+  /** Keeps the process alive for a call. Returns the function that ends this. */
+  hold(): () => void {
+    this.#used = true;
+    if (this.#calls++ === 0) this.connection.ref();
+    return () => {
+      if (--this.#calls === 0) this.connection.unref();
+    };
+  }
+
+  close(): void {
+    this.stub.close();
+    this.connection.destroy();
+  }
+}
+
+async function dialTrusted(address: string, { serverUid, signal }: ConnectOptions): Promise<Connection> {
+  let untrusted: Credentials | undefined;
+  const authorize = (server: Credentials): boolean => {
+    if (![0, process.geteuid?.(), serverUid].includes(server.uid)) untrusted = server;
+    return untrusted === undefined;
+  };
+  return dial(address, { authorize, signal }).catch((error: unknown) => {
+    if (!untrusted) throw error;
+    const remedy = `if that is right, pass --server-uid ${untrusted.uid} (serverUid in the library)`;
+    throw new Error(`the server there runs as UID ${untrusted.uid}, neither root nor you; ${remedy}`);
+  });
+}
+
+export async function openLink(address: string | undefined, options: ConnectOptions): Promise<Link> {
+  const { signal, connectTimeoutMs = 0 } = options;
+  const deadline = performance.now() + connectTimeoutMs;
+  for (;;) {
+    const absent: string[] = [];
+    for (const candidate of address === undefined ? clientAddresses() : [address]) {
+      try {
+        return new Link(await dialTrusted(candidate, options));
+      } catch (error) {
+        if (signal?.aborted) throw aborted(signal);
+        if (error instanceof PeerExecError && error.code === Code.InvalidArgument) throw error;
+        const errno = errnoOf((error as Error).cause) ?? errnoOf(error) ?? "";
+        const failure = `${candidate}: ${HINTS[errno] ?? messageOf(error)}`;
+        if (!(errno in ABSENT))
+          throw new PeerExecError(Code.Unavailable, `cannot connect to ${failure}`, { cause: error });
+        absent.push(failure);
+      }
+    }
+    if (performance.now() >= deadline) {
+      throw new PeerExecError(
+        Code.Unavailable,
+        `cannot connect to ${absent.join("; ")}. Is \`peerexec serve\` running?`,
+      );
+    }
+    await sleep(RETRY_MS);
+  }
+}

@@ -1,0 +1,110 @@
+// One Run call, on which `run`, `spawn` and `detach` are built.
+import type { ClientDuplexStream, StatusObject } from "@grpc/grpc-js";
+import { Code, messageOf, PeerExecError } from "../errors.js";
+import type { RunRequest, RunResponse, Start } from "../gen/peerexec/v1/peerexec.js";
+import type { Link } from "./link.js";
+import type { CommandOptions, Ending, Started } from "./types.js";
+import { aborted, endingOf, errorOf, wholeNumber } from "./wire.js";
+
+/** Far below any server's limit on a message. */
+const CHUNK_BYTES = 256 * 1024;
+
+export interface RunListener {
+  started?(started: Started): void;
+  output?(name: "stdout" | "stderr", bytes: Buffer): void;
+}
+
+function sendDescriptors({ connection }: Link, fds: CommandOptions["fds"] = {}): Start["descriptors"] {
+  return Object.entries(fds).map(([key, fd]) => {
+    const number = wholeNumber(Number(key), "a key of fds", 0, 1023);
+    try {
+      return { number, url: connection.descriptors.send(wholeNumber(fd, "a descriptor")) };
+    } catch (error) {
+      throw new PeerExecError(Code.InvalidArgument, `cannot pass descriptor ${fd}: ${messageOf(error)}`);
+    }
+  });
+}
+
+export class RunCall {
+  /** Settles after the last output. A detached command has no ending. */
+  readonly outcome: Promise<{ started: Started; ending: Ending | undefined }>;
+  readonly #call: ClientDuplexStream<RunRequest, RunResponse>;
+  #cancelledBy: PeerExecError | undefined;
+  #started: Started | undefined;
+  #answered = false;
+
+  constructor(link: Link, start: Start, { fds, signal }: CommandOptions, listener: RunListener) {
+    if (signal?.aborted) throw aborted(signal);
+    const descriptors = sendDescriptors(link, fds);
+    const call = link.stub.run();
+    this.#call = call;
+    const release = link.hold();
+    const abort = (): void => this.cancel(aborted(signal, this.#started?.auditId));
+    signal?.addEventListener("abort", abort);
+
+    let ending: Ending | undefined;
+    call.on("data", ({ message }: RunResponse) => {
+      if (message?.$case === "started") {
+        this.#started = { auditId: message.value.id, pid: message.value.pid };
+        listener.started?.(this.#started);
+      } else if (message?.$case === "exit") {
+        ending = endingOf(message.value);
+      } else if (message && !this.#cancelledBy) {
+        listener.output?.(message.$case, message.value);
+      }
+    });
+    // The status says the same.
+    call.on("error", () => {});
+    this.outcome = new Promise((resolve, reject) => {
+      call.on("status", (status: StatusObject) => {
+        this.#answered = true;
+        release();
+        signal?.removeEventListener("abort", abort);
+        const settle = (): void => {
+          const started = this.#started;
+          if (this.#cancelledBy) reject(this.#cancelledBy);
+          else if (started && (ending || (start.detach && status.code === 0))) resolve({ started, ending });
+          else if (status.code !== 0) reject(errorOf(status, link.lost, started?.auditId));
+          else reject(new PeerExecError(Code.Unavailable, "the server ended the call without a result"));
+        };
+        // Messages may still wait behind a pause.
+        if (call.readableEnded) settle();
+        else call.on("end", settle).resume();
+      });
+    });
+    call.write({ message: { $case: "start", value: { ...start, descriptors } } });
+    if (start.noStdin && !start.terminal) call.end();
+  }
+
+  get auditId(): string | undefined {
+    return this.#started?.auditId;
+  }
+
+  /** `sent` may never be called once the call has ended. */
+  write(bytes: Buffer, sent?: () => void): void {
+    let offset = 0;
+    for (; bytes.length - offset > CHUNK_BYTES; offset += CHUNK_BYTES) {
+      this.#call.write({ message: { $case: "stdin", value: bytes.subarray(offset, offset + CHUNK_BYTES) } });
+    }
+    this.#call.write({ message: { $case: "stdin", value: bytes.subarray(offset) } }, () => sent?.());
+  }
+
+  endInput(): void {
+    this.#call.end();
+  }
+
+  /** Has no effect after the status, when what is left must come out whether or not anyone reads it. */
+  pause(): void {
+    if (!this.#answered) this.#call.pause();
+  }
+
+  resume(): void {
+    this.#call.resume();
+  }
+
+  cancel(error: PeerExecError): void {
+    this.#cancelledBy ??= error;
+    this.#call.cancel();
+    this.#call.resume();
+  }
+}

@@ -1,0 +1,104 @@
+/** Arguments, paths and values are bytes to the kernel. A string is sent as UTF-8. */
+export type Text = string | Uint8Array;
+
+export interface ConnectOptions {
+  /** Trusts a server of this UID too. Root and the caller's own UID are always trusted. */
+  readonly serverUid?: number;
+  /** Waits this long for a server that is not listening yet. */
+  readonly connectTimeoutMs?: number;
+  readonly signal?: AbortSignal;
+}
+
+export interface CommandOptions {
+  /** A name or UID from the rule's `runAs` list. */
+  readonly user?: string | number;
+  readonly cwd?: Text;
+  readonly env?: Readonly<Record<string, Text>>;
+  /** May only shorten the rule's time-out. */
+  readonly timeoutMs?: number;
+  /**
+   * Descriptors of this process, by their number in the command; 0 to 2 take the place of the streams.
+   * They stay yours, and must be open until the command has started.
+   */
+  readonly fds?: Readonly<Record<number, number>>;
+  /** Aborting ends the command, and rejects with the code Cancelled. */
+  readonly signal?: AbortSignal;
+}
+
+export interface SpawnOptions extends CommandOptions {
+  /** False gives the command /dev/null. */
+  readonly stdin?: boolean;
+  /** Sends standard error into the pipe of standard output, which keeps their order. */
+  readonly mergeStderr?: boolean;
+  /** Gives the command a terminal, which `stdin` types into and `stdout` shows. */
+  readonly tty?: { readonly rows: number; readonly columns: number; readonly term?: string };
+}
+
+export interface RunOptions extends CommandOptions {
+  /** Without it the command reads /dev/null. */
+  readonly input?: Text;
+  readonly mergeStderr?: boolean;
+  readonly encoding?: "utf8" | "buffer";
+  /** Bytes of each output. More ends the command and rejects with ResourceExhausted. Default 100 MB. */
+  readonly maxBuffer?: number;
+}
+
+export interface Started {
+  /** The ID of the job and of its audit records. */
+  readonly auditId: string;
+  /** In the server's PID namespace. */
+  readonly pid: number;
+}
+
+export interface Ending {
+  /** Null if a signal ended the command. */
+  readonly exitCode: number | null;
+  /** A name such as `SIGTERM`. */
+  readonly signal: string | null;
+  readonly timedOut: boolean;
+  /** The first reason for which it ended. Later releases may add reasons. */
+  readonly reason: "exited" | "timeout" | "killed" | "disconnected" | "shutdown" | "lost" | "unknown";
+  readonly durationMs: number;
+}
+
+export interface RunResult<Output = string> extends Started, Ending {
+  readonly stdout: Output;
+  readonly stderr: Output;
+}
+
+/** What the server knows about this process. Facts that it cannot learn are null. */
+export interface Identity {
+  /** 0 if the server cannot see into this PID namespace. */
+  readonly pid: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly groups: readonly number[];
+  readonly user: string | null;
+  readonly exe: string | null;
+  readonly cgroup: string | null;
+  readonly unit: string | null;
+  readonly container: string | null;
+}
+
+/** A rule described for people. */
+export interface RuleInfo {
+  readonly name: string;
+  readonly commands: readonly string[];
+  readonly args: readonly string[];
+  readonly runAs: readonly string[];
+  readonly options: readonly string[];
+}
+
+export interface JobInfo {
+  readonly id: string;
+  readonly pid: number;
+  /** Secrets are replaced, and long lists are cut. */
+  readonly argv: readonly string[];
+  readonly rule: string;
+  readonly runAs: string;
+  /** RFC 3339. */
+  readonly startTime: string;
+  readonly detached: boolean;
+  /** Null while the command runs. */
+  readonly ending: Ending | null;
+}

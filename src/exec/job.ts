@@ -1,0 +1,116 @@
+import { constants } from "node:os";
+import type { Uid } from "../../native-bindings/ids.js";
+import type { ExitReason } from "../audit/events.js";
+import type { Running } from "./launchers.js";
+import { signalName } from "./signals.js";
+
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+export interface JobDescription {
+  readonly id: string;
+  /** The caller's UID. */
+  readonly owner: Uid;
+  /** For display: without secrets, and cut if long. */
+  readonly argv: readonly string[];
+  readonly rule: string;
+  readonly runAs: string;
+  readonly detached: boolean;
+  readonly timeoutMs: number | undefined;
+}
+
+export interface JobResult {
+  readonly exitCode: number | null;
+  readonly signal: string | null;
+  readonly durationMs: number;
+  readonly reason: Exclude<ExitReason, "failed">;
+}
+
+type Ending = "timeout" | "killed" | "disconnected" | "shutdown";
+
+/** A started command. It owns the time-out, and remembers the first reason for ending. */
+export class Job {
+  readonly description: JobDescription;
+  readonly running: Running;
+  readonly startTime: Date = new Date();
+  /** Resolves after the result has been recorded. */
+  readonly done: Promise<JobResult>;
+  #result: JobResult | undefined;
+  #ending: Ending | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  readonly #signalsSent = new Set<number>();
+  readonly #waiters = new Set<(result: JobResult) => void>();
+
+  constructor(
+    description: JobDescription,
+    running: Running,
+    graceMs: number,
+    record: (r: JobResult) => void,
+  ) {
+    this.description = description;
+    this.running = running;
+    // The time-out also covers children that outlive the command.
+    if (description.timeoutMs !== undefined) this.#endAfter(description.timeoutMs);
+    void running.gone.then(() => clearTimeout(this.#timer));
+    this.done = this.#finish(graceMs).then((result) => {
+      this.#result = result;
+      record(result);
+      for (const waiter of this.#waiters) waiter(result);
+      return result;
+    });
+  }
+
+  get result(): JobResult | undefined {
+    return this.#result;
+  }
+
+  /** Like `done`, for a waiter that may give up: a promise would hold on to every one of them. */
+  wait(onCancel: (listener: () => void) => void): Promise<JobResult> {
+    if (this.#result) return this.done;
+    return new Promise((resolve) => {
+      this.#waiters.add(resolve);
+      onCancel(() => this.#waiters.delete(resolve));
+    });
+  }
+
+  /** Ends the command and all its descendants. */
+  end(reason: Ending, options?: { now: boolean }): void {
+    this.#ending ??= reason;
+    this.running.end(options);
+  }
+
+  /** Sends a caller's signal, which the command may handle and survive. */
+  signal(signal: number): void {
+    if (signal === constants.signals.SIGKILL) {
+      this.end("killed", { now: true });
+    } else {
+      this.#signalsSent.add(signal);
+      this.running.signal(signal);
+    }
+  }
+
+  #endAfter(ms: number): void {
+    const step = Math.min(ms, MAX_TIMER_MS);
+    this.#timer = setTimeout(() => (ms > step ? this.#endAfter(ms - step) : this.end("timeout")), step);
+  }
+
+  async #finish(graceMs: number): Promise<JobResult> {
+    const began = performance.now();
+    const { exitCode, signal, lost } = await this.running.exited;
+    const durationMs = Math.round(performance.now() - began);
+    if (signal !== null && this.#signalsSent.has(signal)) this.end("killed");
+    const reason = this.#ending ?? (lost ? "lost" : "exited");
+    if (this.#ending) await this.#treeGone(graceMs);
+    return { exitCode, signal: signal === null ? null : signalName(signal), durationMs, reason };
+  }
+
+  /** Bounded, since a process that is stuck in the kernel survives even SIGKILL. */
+  #treeGone(graceMs: number): Promise<void> {
+    return new Promise((resolve) => {
+      const limit = setTimeout(resolve, graceMs + 1000);
+      void this.running.gone.then(() => {
+        clearTimeout(limit);
+        resolve();
+      });
+    });
+  }
+}

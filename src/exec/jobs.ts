@@ -1,0 +1,56 @@
+import type { Uid } from "../../native-bindings/ids.js";
+import type { Job } from "./job.js";
+
+const KEEP = { ms: 24 * 3_600_000, perUid: 256, inAll: 4096 };
+
+/** Jobs by ID: all that still have a process, and for a while the detached ones that have ended. */
+export class Jobs {
+  readonly #all = new Map<string, Job>();
+  /** Oldest first, with the timer that forgets each. */
+  readonly #finished = new Map<Job, NodeJS.Timeout>();
+  readonly #alive = new Map<Job, Promise<void>>();
+
+  add(job: Job): void {
+    this.#all.set(job.description.id, job);
+    const over = Promise.all([job.done, job.running.gone]).then(() => {
+      this.#alive.delete(job);
+      if (job.description.detached) this.#keep(job);
+      else this.#forget(job);
+    });
+    this.#alive.set(job, over);
+  }
+
+  find(id: string, owner: Uid): Job | undefined {
+    const job = this.#all.get(id);
+    return job?.description.owner === owner ? job : undefined;
+  }
+
+  of(owner: Uid): Job[] {
+    return [...this.#all.values()].filter((job) => job.description.owner === owner);
+  }
+
+  /** Jobs whose command, or a descendant of it, is still there. */
+  alive(): Job[] {
+    return [...this.#alive.keys()];
+  }
+
+  async allGone(): Promise<void> {
+    while (this.#alive.size > 0) await Promise.all(this.#alive.values());
+  }
+
+  #keep(job: Job): void {
+    this.#finished.set(job, setTimeout(() => this.#forget(job), KEEP.ms).unref());
+    const finished = [...this.#finished.keys()];
+    // A busy UID pushes out its own results before anyone else's.
+    const own = finished.filter((other) => other.description.owner === job.description.owner);
+    const surplus =
+      own.length > KEEP.perUid ? own[0] : finished.length > KEEP.inAll ? finished[0] : undefined;
+    if (surplus) this.#forget(surplus);
+  }
+
+  #forget(job: Job): void {
+    clearTimeout(this.#finished.get(job));
+    this.#finished.delete(job);
+    this.#all.delete(job.description.id);
+  }
+}

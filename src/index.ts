@@ -1,0 +1,15 @@
+export { type Client, connect } from "./client/client.js";
+export type { RemoteProcess } from "./client/process.js";
+export type {
+  CommandOptions,
+  ConnectOptions,
+  Ending,
+  Identity,
+  JobInfo,
+  RuleInfo,
+  RunOptions,
+  RunResult,
+  SpawnOptions,
+  Started,
+} from "./client/types.js";
+export { Code, PeerExecError } from "./errors.js";

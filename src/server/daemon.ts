@@ -1,0 +1,175 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { AuditLog } from "../audit/log.js";
+import { messageOf, toPeerExecError } from "../errors.js";
+import { Jobs } from "../exec/jobs.js";
+import { Launchers } from "../exec/launchers.js";
+import { loadPolicy, type Policy, PolicyError } from "../policy/index.js";
+import type { Connection } from "../transport/connection.js";
+import { type Listener, listen } from "../transport/listener.js";
+import { packageVersion } from "../version.js";
+import { Admission } from "./admission.js";
+import type { Context } from "./context.js";
+import { goshareServer, peerExecServer } from "./grpc.js";
+import type { ServerLimits } from "./limits.js";
+import { Refusals } from "./refusals.js";
+import { Slots } from "./slots.js";
+import { endpointsOf, groupOf, type SocketOptions } from "./sockets.js";
+
+/** Each is the `serve` flag of the same name. Times are in milliseconds. */
+export interface DaemonOptions extends ServerLimits, SocketOptions {
+  readonly policy: string;
+  readonly maxPolicySize: number;
+  readonly auditLog?: string;
+  readonly auditKey?: string;
+  readonly auditSync?: boolean;
+  readonly headInterval: number;
+  readonly shutdownGrace: number;
+  readonly killGrace: number;
+}
+
+export interface Daemon {
+  readonly addresses: readonly string[];
+  readonly policy: Policy;
+  /** Reopens the log and swaps the policy. Never rejects: after a failure the old one stays. */
+  reload(): Promise<void>;
+  /** `hurry` cuts short the time in which commands may finish by themselves. */
+  stop(reason: string, hurry: Promise<unknown>): Promise<void>;
+}
+
+type Say = (message: string) => void;
+
+const LAST_RESULTS_MS = 1000;
+
+async function readPolicy(options: DaemonOptions, say: Say): Promise<Policy> {
+  const policy = await loadPolicy(options.policy, { maxBytes: options.maxPolicySize });
+  for (const warning of policy.warnings) say(`warning: ${warning}`);
+  return policy;
+}
+
+async function reload(context: Context, options: DaemonOptions, say: Say): Promise<void> {
+  const { audit } = context;
+  const path = options.policy;
+  say(`audit head ${audit.head}`);
+  try {
+    audit.reopen();
+  } catch (error) {
+    say(`${messageOf(error)}; records go on to the old file`);
+  }
+  try {
+    const policy = await readPolicy(options, say);
+    context.policy = policy;
+    audit.note({ event: "reload", policy: path, policySha256: policy.sha256 });
+    say(`reloaded ${path}`);
+  } catch (error) {
+    for (const line of error instanceof PolicyError ? error.lines : []) say(line);
+    audit.note({ event: "reload-failed", policy: path, reason: messageOf(error) });
+    say(`the old policy stays in force: ${messageOf(error)}`);
+  }
+}
+
+async function endCommands(context: Context, graceMs: number, hurry: Promise<unknown>): Promise<void> {
+  const { jobs, pending, killGraceMs } = context;
+  const admitted = Promise.allSettled(pending);
+  const finished = admitted.then(() => Promise.all(jobs.alive().map((job) => job.done)));
+  await Promise.race([finished, sleep(graceMs), hurry]);
+  const endAll = (): Promise<void> => {
+    for (const job of jobs.alive()) job.end("shutdown");
+    return jobs.allGone();
+  };
+  // Bounded, since a process that is stuck in the kernel survives even SIGKILL.
+  await Promise.race([Promise.all([endAll(), admitted.then(endAll)]), sleep(killGraceMs + 1500)]);
+}
+
+export async function startDaemon(options: DaemonOptions, say: Say): Promise<Daemon> {
+  const endpoints = endpointsOf(options);
+  const group = await groupOf(options);
+  const policy = await readPolicy(options, say);
+  const launchers = new Launchers({ graceMs: options.killGrace });
+  const audit = AuditLog.open({
+    path: options.auditLog,
+    keyFile: options.auditKey,
+    sync: options.auditSync,
+    warn: say,
+  });
+  const refusals = new Refusals(audit, options.maxRefusals);
+  const context: Context = {
+    policy,
+    stopping: false,
+    limits: options,
+    killGraceMs: options.killGrace,
+    audit,
+    refusals,
+    slots: new Slots(options),
+    launchers,
+    jobs: new Jobs(),
+    pending: new Set(),
+  };
+  const admission = new Admission(context);
+  const own = peerExecServer(context, admission);
+  const goshare = endpoints.some((endpoint) => endpoint.goshare)
+    ? await goshareServer(context, admission)
+    : undefined;
+
+  const listeners: Listener[] = [];
+  const stopListening = (): void => {
+    for (const listener of listeners) listener.close();
+  };
+  // No call is served before the `start` record is out.
+  let early: (() => void)[] | undefined = [];
+  try {
+    for (const endpoint of endpoints) {
+      const inject = endpoint.goshare && goshare ? goshare : own.inject;
+      const accept = (connection: Connection): void => admission.accept(connection, inject);
+      const listening = listen(endpoint.where, {
+        mode: options.socketMode,
+        group,
+        maxQueuedDescriptors: options.maxDescriptorsPerUid,
+        onConnection: (connection) => (early ? early.push(() => accept(connection)) : accept(connection)),
+        onError: (error) => refusals.refuse(toPeerExecError(error), { caller: null, call: "connect" }),
+      });
+      listeners.push(await listening);
+    }
+    await audit.commit({
+      event: "start",
+      pid: process.pid,
+      version: packageVersion(),
+      sockets: listeners.map(({ address }) => address),
+      policy: options.policy,
+      policySha256: policy.sha256,
+    });
+  } catch (error) {
+    stopListening();
+    throw error;
+  }
+  for (const accept of early) accept();
+  early = undefined;
+
+  let reported = "";
+  const heads = setInterval(() => {
+    if (audit.head !== reported) say(`audit head ${audit.head}`);
+    reported = audit.head;
+  }, options.headInterval);
+
+  return {
+    addresses: listeners.map(({ address }) => address),
+    get policy(): Policy {
+      return context.policy;
+    },
+    reload: () => reload(context, options, say),
+    async stop(reason: string, hurry: Promise<unknown>): Promise<void> {
+      context.stopping = true;
+      own.retire();
+      stopListening();
+      clearInterval(heads);
+      await endCommands(context, options.shutdownGrace, hurry);
+      const deadline = performance.now() + LAST_RESULTS_MS;
+      while (admission.openCalls > 0 && performance.now() < deadline) await sleep(10);
+      admission.closeAll();
+      await launchers.close();
+      refusals.flush();
+      audit.note({ event: "stop", reason });
+      await audit.close();
+      say(`audit head ${audit.head}`);
+    },
+  };
+}

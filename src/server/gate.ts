@@ -1,0 +1,95 @@
+// The only way to start a process:
+//
+//   validate → identify → decide → caller still there? → limits → audit → spawn
+//
+// Whatever is thrown before the `allow` record is out becomes a `deny` record, and nothing runs.
+// Whatever happens after it ends in an `exit` record.
+import { closeSync } from "node:fs";
+import type { AuditCaller } from "../audit/events.js";
+import { Code, messageOf, PeerExecError, toPeerExecError } from "../errors.js";
+import type { Job } from "../exec/job.js";
+import type { Start } from "../gen/peerexec/v1/peerexec.js";
+import { authorize } from "../policy/index.js";
+import type { Authorization, CommandRequest } from "../policy/request.js";
+import type { Connection } from "../transport/connection.js";
+import type { Context } from "./context.js";
+import { type Allowed, launch } from "./launch.js";
+import { claim, type Passed, release } from "./passed.js";
+import { describeArgv, describeCaller, describeOptions, EXCERPT_BYTES } from "./records.js";
+import { newId } from "./refusals.js";
+import { nameCaller } from "./session.js";
+import type { Slot } from "./slots.js";
+import { validate } from "./validate.js";
+
+/** `gone` tells that the client no longer waits. Rejects only with a PeerExecError. */
+export function admit(
+  context: Context,
+  connection: Connection,
+  start: Start,
+  gone: AbortSignal,
+): Promise<Job> {
+  const passing = gate(context, connection, start, gone);
+  context.pending.add(passing);
+  return passing.finally(() => context.pending.delete(passing));
+}
+
+async function gate(context: Context, connection: Connection, start: Start, gone: AbortSignal): Promise<Job> {
+  const id = newId();
+  const { peer } = connection;
+  const passed: Passed = new Map();
+  let request: CommandRequest | undefined;
+  let caller: AuditCaller | undefined;
+  let verdict: Authorization | undefined;
+  let slot: Slot | undefined;
+  let allowed: Allowed | undefined;
+  try {
+    request = validate(start, context.limits);
+    await claim(connection, start, passed);
+
+    const facts = peer.facts();
+    caller = await describeCaller(facts);
+    verdict = await authorize(context.policy, facts, request);
+    // Only now is it certain that what /proc said was about the process that connected.
+    peer.confirm();
+    if (verdict.kind !== "allow") throw new PeerExecError(Code.PermissionDenied, verdict.reason);
+
+    if (context.stopping) throw new PeerExecError(Code.Unavailable, "the server is stopping");
+    if (gone.aborted) throw new PeerExecError(Code.Cancelled, "the client gave up before the start");
+    const { grant } = verdict;
+    slot = context.slots.take(facts.uid, grant);
+
+    await context.audit
+      .commit({
+        event: "allow",
+        id,
+        caller,
+        ...describeArgv(request.argv, verdict.secrets),
+        ...describeOptions(start),
+        command: grant.command,
+        rule: grant.rule,
+        runAs: { uid: grant.runAs.uid, gid: grant.runAs.gid, user: grant.runAs.name },
+        cwd: grant.cwd.toString(),
+      })
+      .catch((error: unknown) => {
+        throw new PeerExecError(Code.Unavailable, messageOf(error));
+      });
+
+    allowed = { id, owner: facts.uid, start, verdict, passed, slot };
+    return await launch(context, allowed, gone);
+  } catch (error) {
+    if (allowed) throw toPeerExecError(error);
+    slot?.freeRule();
+    slot?.freeCaller();
+    throw context.refusals.refuse(toPeerExecError(error), {
+      id,
+      caller: await nameCaller(peer, caller),
+      request: {
+        ...describeArgv(start.argv, verdict?.secrets, EXCERPT_BYTES),
+        ...(request && describeOptions(start)),
+      },
+    });
+  } finally {
+    release(passed);
+    if (verdict?.kind === "allow" && verdict.file.kind === "open") closeSync(verdict.file.fd);
+  }
+}

@@ -1,0 +1,87 @@
+// goshare's one call, taken through the same gate as every other.
+import type { Readable } from "node:stream";
+import type { Server, ServerDuplexStream } from "@grpc/grpc-js";
+import { toPeerExecError } from "../../errors.js";
+import { exitCodeOf, exitCodeOfError } from "../../exit-code.js";
+import type { Start } from "../../gen/peerexec/v1/peerexec.js";
+import { type CommandRequest, type CommandResponse, StreamService } from "../../gen/share/share.js";
+import { escapeText } from "../../text/escape.js";
+import { Attachment } from "../attachment.js";
+import type { Context } from "../context.js";
+
+/** Both go in one message, and goshare's client cannot take one of more than 4 MiB. */
+const MAX_BYTES = { output: 3.5 * 1024 * 1024, error: 256 * 1024 };
+
+type Call = ServerDuplexStream<CommandRequest, CommandResponse>;
+
+function startOf({ command, workdir }: CommandRequest, maxArgs: number): Start {
+  return {
+    argv: command.split(" ", maxArgs + 1).map((word) => Buffer.from(word)),
+    cwd: Buffer.from(workdir),
+    user: "",
+    env: [],
+    timeoutMs: 0,
+    terminal: undefined,
+    detach: false,
+    noStdin: true,
+    mergeStderr: false,
+    descriptors: [],
+  };
+}
+
+/** The whole output as valid UTF-8, or its beginning and a line that says so. */
+function collect(output: Readable | undefined, limit: number): Promise<string> {
+  const kept: Buffer[] = [];
+  let size = 0;
+  output?.on("data", (chunk: Buffer) => {
+    // A copy, since a small chunk may be a view that keeps a large buffer alive.
+    if (size < limit) kept.push(Buffer.from(chunk));
+    size += chunk.length;
+  });
+  const text = (): string => {
+    // A byte that is not UTF-8 grows to three, so the limit applies after the repair.
+    const repaired = Buffer.from(Buffer.concat(kept).toString());
+    if (size <= limit && repaired.length <= limit) return repaired.toString();
+    return `${repaired.toString("utf8", 0, limit)}\n[peerexec: cut here; the command wrote ${size} bytes]\n`;
+  };
+  return new Promise((resolve) => (output ? output.on("close", () => resolve(text())) : resolve("")));
+}
+
+function serveCommand(context: Context, call: Call): void {
+  const attachment = new Attachment(context, call);
+  const blank: CommandResponse = { pid: 0, returncode: 0, error: "", output: "", done: 0 };
+
+  const run = async (request: CommandRequest): Promise<void> => {
+    const job = await attachment.start(startOf(request, context.limits.maxArgs));
+    if (!job) return;
+    const { pid, stdout, stderr } = job.running;
+    call.write({ ...blank, pid });
+    const [result, output, error] = await Promise.all([
+      job.done,
+      collect(stdout, MAX_BYTES.output),
+      collect(stderr, MAX_BYTES.error),
+    ]);
+    const ending = result.reason === "exited" ? "" : `[peerexec: the command was ended: ${result.reason}]\n`;
+    attachment.finish({ pid, returncode: exitCodeOf(result), error: error + ending, output, done: 1 });
+  };
+
+  call.on("data", (request: CommandRequest) => {
+    if (request.command === "" || attachment.asked || attachment.over) return;
+    run(request).catch((thrown: unknown) => {
+      // Its client shows only `output`, and panics on a status that comes before `done`.
+      const error = toPeerExecError(thrown);
+      const text = `peerexec: ${escapeText(error.message)}\n`;
+      attachment.fail(error, {
+        ...blank,
+        returncode: exitCodeOfError(error),
+        error: text,
+        output: text,
+        done: 1,
+      });
+    });
+  });
+}
+
+export function addGoshareService(server: Server, context: Context): void {
+  server.addService(StreamService, { command: (call: Call) => serveCommand(context, call) });
+}

@@ -1,0 +1,27 @@
+import { Code, PeerExecError } from "../errors.js";
+
+/** Counts what is held, by holder and in all. */
+export class Tally<Key> {
+  readonly #held = new Map<Key, number>();
+  #total = 0;
+
+  get total(): number {
+    return this.#total;
+  }
+
+  of(key: Key): number {
+    return this.#held.get(key) ?? 0;
+  }
+
+  add(key: Key, amount: number): void {
+    const held = this.of(key) + amount;
+    if (held === 0) this.#held.delete(key);
+    else this.#held.set(key, held);
+    this.#total += amount;
+  }
+}
+
+/** `setting` is the flag or policy key that raises the limit. */
+export function tooMany(what: string, limit: number, setting: string): PeerExecError {
+  return new PeerExecError(Code.ResourceExhausted, `too many ${what}: the limit is ${limit} (${setting})`);
+}

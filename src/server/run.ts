@@ -1,0 +1,86 @@
+// The Run call: one request through the gate, then input, output and the result.
+import type { Readable } from "node:stream";
+import type { ServerDuplexStream } from "@grpc/grpc-js";
+import type { Job } from "../exec/job.js";
+import type { RunResponse, Start } from "../gen/peerexec/v1/peerexec.js";
+import { Attachment } from "./attachment.js";
+import type { Context } from "./context.js";
+import { exitOf } from "./status.js";
+import { invalid, type RunMessage } from "./validate.js";
+
+type RunCall = ServerDuplexStream<RunMessage, RunResponse>;
+type RunAttachment = Attachment<RunMessage, RunResponse>;
+
+export function serveRun(context: Context, call: RunCall): void {
+  const attachment: RunAttachment = new Attachment(context, call);
+  let job: Job | undefined;
+  let inputEnded = false;
+  // Input that follows the request waits here for the command. Other messages are looked at at once,
+  // so that a malformed stream is refused before anything runs wherever that is possible.
+  let early: Buffer | undefined;
+
+  const feed = (bytes: Buffer): void => {
+    const stdin = job?.running.stdin;
+    if (!stdin?.writable || stdin.write(bytes)) return;
+    call.pause();
+    const resume = (): void => {
+      stdin.off("drain", resume).off("close", resume);
+      call.resume();
+    };
+    stdin.on("drain", resume).on("close", resume);
+  };
+
+  const run = async (start: Start): Promise<void> => {
+    job = await attachment.start(start);
+    if (!job) return;
+    const started: RunResponse = {
+      message: { $case: "started", value: { id: job.description.id, pid: job.running.pid } },
+    };
+    if (start.detach) return attachment.finish(started);
+    call.write(started);
+    call.resume();
+    if (early) feed(early);
+    early = undefined;
+    if (inputEnded) job.running.stdin?.end();
+    const { stdout, stderr } = job.running;
+    const [result] = await Promise.all([
+      job.done,
+      relay(stdout, "stdout", call),
+      relay(stderr, "stderr", call),
+    ]);
+    attachment.finish({ message: { $case: "exit", value: exitOf(result) } });
+  };
+
+  call.on("data", (message: RunMessage) => {
+    if (attachment.over) return;
+    if (message.$case === "malformed") return attachment.refuse(message.value);
+    if (message.$case === "start") {
+      if (attachment.asked)
+        return attachment.refuse(invalid("a call takes one start message, and got a second"));
+      return void run(message.value).catch((error: unknown) => attachment.fail(error));
+    }
+    if (!attachment.asked) return attachment.refuse(invalid("the first message must be start"));
+    if (!attachment.fromCaller()) return;
+    if (job) return feed(message.value);
+    early = message.value;
+    call.pause();
+  });
+  call.on("end", () => {
+    inputEnded = true;
+    if (job && !attachment.over && attachment.fromCaller()) job.running.stdin?.end();
+  });
+}
+
+/** Resolves when the output has ended or been closed. A slow client slows the command. */
+function relay(
+  output: Readable | undefined,
+  name: "stdout" | "stderr",
+  call: RunCall,
+): Promise<void> | undefined {
+  if (!output) return undefined;
+  call.on("drain", () => output.resume());
+  output.on("data", (value: Buffer) => {
+    if (!call.write({ message: { $case: name, value } })) output.pause();
+  });
+  return new Promise((resolve) => output.on("close", resolve));
+}

@@ -1,0 +1,36 @@
+// What every call needs to know about the process behind its connection.
+import type { AuditCaller } from "../audit/events.js";
+import { Code, type PeerExecError } from "../errors.js";
+import type { CallerFacts } from "../peer/facts.js";
+import type { Peer } from "../peer/peer.js";
+import type { Connection } from "../transport/connection.js";
+import { describeCaller } from "./records.js";
+
+const LAST_WORD_MS = 250;
+const UNCONFIRMED = { unknown: "the caller could not be confirmed" };
+
+/** The facts about a caller that is certainly the process that connected. */
+export function confirmedFacts(peer: Peer): CallerFacts {
+  const facts = peer.facts();
+  peer.confirm();
+  return facts;
+}
+
+/**
+ * Names a caller for the record of a refusal, and never fails. If the caller is gone, /proc may
+ * describe whoever has its PID now, so only the kernel's credentials are kept.
+ */
+export function nameCaller(peer: Peer, described?: AuditCaller): Promise<AuditCaller> {
+  try {
+    if (!described) return describeCaller(confirmedFacts(peer));
+    peer.confirm();
+    return Promise.resolve(described);
+  } catch {
+    return describeCaller({ ...peer.credentials, executable: UNCONFIRMED, cgroup: UNCONFIRMED });
+  }
+}
+
+/** Closes the connection of a caller that is gone, once the status has had time to leave. */
+export function hangUpIfGone(connection: Connection, { code }: PeerExecError): void {
+  if (code === Code.Unauthenticated) setTimeout(() => connection.destroy(), LAST_WORD_MS).unref();
+}
