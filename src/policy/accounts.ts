@@ -34,12 +34,15 @@ export function accountsFor(problems: Problem[]): Accounts {
   const userBy = once(findUser);
   const groupBy = once(findGroup);
   const groupsFor = once((user: User) => groupsOf(user));
-  let lastStandIn = NO_ID;
-  const standInFor = once((_name: string) => --lastStandIn);
+  const standIns = new Map<string, number>();
 
   function unknown(kind: string, { value, at }: Account): number {
-    problems.push(warningAt(at, `there is no ${kind} "${value}" on this machine, so it matches nobody`));
-    return standInFor(`${kind} ${value}`);
+    const name = `${kind} "${value}"`;
+    const known = standIns.get(name);
+    if (known) return known;
+    problems.push(warningAt(at, `there is no ${name} on this machine, so it matches nobody`));
+    standIns.set(name, NO_ID - 1 - standIns.size);
+    return NO_ID - standIns.size;
   }
 
   async function uid(user: Account): Promise<Uid> {

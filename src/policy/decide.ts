@@ -154,7 +154,9 @@ export function decide(policy: Policy, caller: CallerFacts, request: CommandRequ
   }
   if (unrunnable) return unrunnable;
   if (reasons.length === 0) {
-    const command = showWord(request.argv[0]?.toString() ?? "");
+    const name = request.argv[0]?.toString() ?? "";
+    // A whole command line in one word may hold a secret.
+    const command = /\s/.test(name) ? "a command with a space in its name" : showWord(name);
     return { kind: "deny", reason: `no rule lets UID ${caller.uid} run ${command}` };
   }
   const more = reasons.length > RULES_EXPLAINED ? "; and further rules" : "";

@@ -21,7 +21,7 @@ import {
 } from "./problems.js";
 import type { RunAs } from "./request.js";
 import { compileRule, type Rule } from "./rules.js";
-import { type OpenWords, openWordsOf } from "./secrets.js";
+import { type Secretive, secretiveAmong } from "./secrets.js";
 import { runTest, type TestResult } from "./self-test.js";
 
 export const DEFAULT_MAX_POLICY_BYTES = 8 << 20;
@@ -35,7 +35,7 @@ export interface Policy {
   readonly rules: readonly Rule[];
   readonly folders: RealFolders;
   readonly index: RuleIndex;
-  readonly openWords: OpenWords;
+  readonly secretive: Secretive;
 }
 
 export interface Parsed {
@@ -99,7 +99,7 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
     rules,
     folders,
     index: indexRules(rules, folders),
-    openWords: openWordsOf(rules),
+    secretive: secretiveAmong(rules),
   };
   const results: TestResult[] = [];
   const tests = problems.some(isError) ? [] : files.flatMap((file) => file.tests ?? []);

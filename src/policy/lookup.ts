@@ -46,39 +46,49 @@ function entryIn<K, V>(map: Map<K, V>, key: K, make: () => V): V {
   return value;
 }
 
-function branchFor(root: Branch, { args }: Rule): Branch {
-  let branch = root;
+/** A rule goes down one branch for each combination of its leading words, while there are this few. */
+const MAX_BRANCHES = 16;
+
+function branchesFor(root: Branch, { args }: Rule): Branch[] {
+  let branches = [root];
   for (const matcher of args === "any" ? [] : args) {
-    const [word, other] = matcher.kind === "oneOf" ? matcher.words : [];
-    if (word === undefined || other !== undefined) break;
-    branch.next ??= new Map();
-    branch = entryIn(branch.next, word, () => ({}));
+    if (matcher.kind !== "oneOf" || branches.length * matcher.words.length > MAX_BRANCHES) break;
+    branches = branches.flatMap((branch) => {
+      branch.next ??= new Map();
+      const { next } = branch;
+      return matcher.words.map((word) => entryIn(next, word, () => ({})));
+    });
   }
-  return branch;
+  return branches;
 }
 
 const searchOrder = (command: string): number => SEARCH_PATH.indexOf(posix.dirname(command));
+
+/** For each name that a request may use, the rule's commands that it stands for, in search order. */
+export function commandsBySpelling(rule: Rule, folders: RealFolders): Map<string, string[]> {
+  const spellings = new Map<string, string[]>();
+  const commands = rule.commands.map(({ value }) => value).sort((a, b) => searchOrder(a) - searchOrder(b));
+  for (const command of commands) {
+    for (const spelling of spellingsOf(command, folders))
+      entryIn(spellings, spelling, () => []).push(command);
+  }
+  return spellings;
+}
 
 export function indexRules(rules: readonly Rule[], folders: RealFolders): RuleIndex {
   const index = new Map<string, { all: ByCaller; byArgs: Branch }>();
   for (const [order, rule] of rules.entries()) {
     const { anyone, uids, gids } = rule.callers;
     const callers = anyone ? ["anyone"] : [...uids.map((uid) => `u${uid}`), ...gids.map((gid) => `g${gid}`)];
-    const spellings = new Map<string, string[]>();
-    for (const command of rule.commands
-      .map(({ value }) => value)
-      .sort((a, b) => searchOrder(a) - searchOrder(b))) {
-      for (const spelling of spellingsOf(command, folders))
-        entryIn(spellings, spelling, () => []).push(command);
-    }
-    for (const [spelling, commands] of spellings) {
+    for (const [spelling, commands] of commandsBySpelling(rule, folders)) {
       const candidate = { order, rule, commands };
       const { all, byArgs } = entryIn(index, spelling, () => ({ all: new Map(), byArgs: {} }));
-      const branch = branchFor(byArgs, rule);
-      branch.here ??= new Map();
-      for (const caller of callers) {
-        for (const byCaller of [all, branch.here])
-          entryIn(byCaller, caller, (): Candidate[] => []).push(candidate);
+      const ends = branchesFor(byArgs, rule).map((branch): ByCaller => {
+        branch.here ??= new Map();
+        return branch.here;
+      });
+      for (const byCaller of [all, ...ends]) {
+        for (const caller of callers) entryIn(byCaller, caller, (): Candidate[] => []).push(candidate);
       }
     }
   }

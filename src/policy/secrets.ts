@@ -5,38 +5,46 @@ import type { Policy } from "./load.js";
 import { textOf } from "./lookup.js";
 import { matcherAt, type Rule } from "./rules.js";
 
-/** For each command that takes a secret, by its file name, the words that rules spell out in the open. */
-export type OpenWords = ReadonlyMap<string, ReadonlySet<string>>;
+/** The commands that take a secret, by file name: where rules mark one, and the words they spell out. */
+export type Secretive = ReadonlyMap<string, { readonly marked: Set<number>; readonly open: Set<string> }>;
 
 const hasSecret = ({ args }: Rule): boolean => args !== "any" && args.some(({ secret }) => secret);
 const namesOf = ({ commands }: Rule): string[] => commands.map(({ value }) => posix.basename(value));
 
-export function openWordsOf(rules: readonly Rule[]): OpenWords {
-  const open = new Map(
-    rules
-      .filter(hasSecret)
-      .flatMap(namesOf)
-      .map((name) => [name, new Set<string>()]),
-  );
+export function secretiveAmong(rules: readonly Rule[]): Secretive {
+  const names = rules.filter(hasSecret).flatMap(namesOf);
+  const secretive: Secretive = new Map(names.map((name) => [name, { marked: new Set(), open: new Set() }]));
   for (const rule of rules) {
-    const matchers = rule.args === "any" ? [] : rule.args;
-    const words = matchers.flatMap((matcher) =>
-      matcher.kind === "oneOf" && !matcher.secret ? matcher.words : [],
-    );
-    for (const name of namesOf(rule)) for (const word of words) open.get(name)?.add(word);
+    for (const { marked, open } of namesOf(rule).flatMap((name) => secretive.get(name) ?? [])) {
+      for (const [index, matcher] of rule.args === "any" ? [] : rule.args.entries()) {
+        if (matcher.secret) marked.add(index + 1);
+        else if (matcher.kind === "oneOf") for (const word of matcher.words) open.add(word);
+      }
+    }
   }
-  return open;
+  return secretive;
 }
 
-const positions = (argv: readonly Buffer[]): number[] => [...argv.keys()].slice(1);
+const positions = (argv: readonly Buffer[]): number[] => [...argv.keys()];
 
 /**
- * For a request that was refused, for whatever reason. A forgotten or doubled argument shifts the
- * secret to any position, so all are hidden but those that the policy itself spells out.
+ * For a request that was refused, for whatever reason. A forgotten argument, a `sudo` in front or a
+ * whole line in one pair of quotes moves the secret anywhere, so after the command's name everything
+ * is hidden but the words that the policy itself spells out.
  */
-export function secretsOfRefused(policy: Policy, argv: readonly Buffer[]): number[] {
-  const open = policy.openWords.get(posix.basename(argv[0]?.toString() ?? ""));
-  return open ? positions(argv).filter((position) => !open.has(textOf(argv[position]) ?? "\0")) : [];
+export function secretsOfRefused({ secretive }: Policy, argv: readonly Buffer[]): number[] {
+  for (const [start, arg] of secretive.size > 0 ? argv.entries() : []) {
+    const text = arg.toString();
+    const whole = secretive.get(posix.basename(text));
+    const command = whole ?? secretive.get(posix.basename(/\S+/.exec(text)?.[0] ?? ""));
+    if (!command) continue;
+    const isShown = (position: number): boolean =>
+      position === start
+        ? command === whole
+        : !command.marked.has(position - start) && command.open.has(textOf(argv[position]) ?? "\0");
+    return positions(argv).filter((position) => position >= start && !isShown(position));
+  }
+  return [];
 }
 
 /** For an allowed request: what any of the caller's rules that fit the arguments marks, not only the first. */

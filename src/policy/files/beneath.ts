@@ -10,6 +10,8 @@ import { MAX_SYMLINKS } from "./writers.js";
 
 const MAX_STEPS = 256;
 const MAX_WALKS = 2;
+// The kernel refuses a longer name only if its folder exists, which would give that away.
+const NAME_MAX = 255;
 
 const namesIn = (path: string): string[] => path.split("/").filter((name) => name !== "" && name !== ".");
 
@@ -35,7 +37,7 @@ async function walk(
   let symlinks = 0;
   for (let steps = 0, name = ahead.shift(); name !== undefined; name = ahead.shift()) {
     const next = posix.join(path, name);
-    if (++steps > MAX_STEPS || !mayEnter(next)) return undefined;
+    if (++steps > MAX_STEPS || name.length > NAME_MAX || !mayEnter(next)) return undefined;
     const symlink = await symlinkAt(next);
     if (!symlink) path = next;
     else {

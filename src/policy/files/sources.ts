@@ -1,11 +1,11 @@
 import { createHash } from "node:crypto";
-import { readdirSync, readFileSync } from "node:fs";
+import { closeSync, constants, readdirSync, readFileSync } from "node:fs";
 import { posix } from "node:path";
 import type { Uid } from "../../../native-bindings/ids.js";
 import { messageOf } from "../../errors.js";
 import { decode } from "../format/decode.js";
 import { errorAt, type Problem, type Source, warningAt, wholeFile } from "../problems.js";
-import { follow, showWriter, strangerAmong, type Writer, writersOf } from "./writers.js";
+import { follow, openEnd, showWriter, strangerAmong, type Trail, type Writer, writersOf } from "./writers.js";
 
 export interface Sources {
   readonly sources: readonly Source[];
@@ -14,6 +14,15 @@ export interface Sources {
 }
 
 const sha256Of = (data: string | Buffer): string => createHash("sha256").update(data).digest("hex");
+
+function readEnd(trail: Trail): Buffer {
+  const fd = openEnd(trail, constants.O_RDONLY);
+  try {
+    return readFileSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
 
 /** Reads a policy file, or those of a folder. Without `trusted`, it does not ask who can write them. */
 export async function readSources(
@@ -35,7 +44,8 @@ export async function readSources(
 
   async function read(file: string, absolute: string, isTop: boolean): Promise<string> {
     try {
-      const { path: real, stats, writers } = await follow(absolute);
+      const trail = await follow(absolute);
+      const { path: real, stats, writers } = trail;
       if (isTop && stats.isDirectory()) {
         // Not even a sticky folder will do here, since anyone could add a file to it.
         checkWriters(file, [...writers, ...(await writersOf(real, stats))]);
@@ -45,7 +55,7 @@ export async function readSources(
       checkWriters(file, writers);
       room -= stats.size;
       if (room < 0) throw new Error(`it is larger than the limit of ${maxBytes} bytes`);
-      const bytes = readFileSync(real);
+      const bytes = readEnd(trail);
       const source = decode(file, bytes, problems);
       if (source) sources.push(source);
       return sha256Of(bytes);

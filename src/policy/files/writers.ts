@@ -1,6 +1,16 @@
 // Who can change what a path leads to: by writing the file, or by replacing any folder or symlink on
 // the way. The walk goes from the root down, so only those already counted can race with it.
-import { accessSync, constants, lstatSync, readFileSync, readlinkSync, type Stats } from "node:fs";
+import {
+  accessSync,
+  closeSync,
+  constants,
+  fstatSync,
+  lstatSync,
+  openSync,
+  readFileSync,
+  readlinkSync,
+  type Stats,
+} from "node:fs";
 import { posix } from "node:path";
 import { findGroup, findUser } from "../../../native-bindings/accounts.js";
 import { hasAcl } from "../../../native-bindings/acl.js";
@@ -21,6 +31,7 @@ export interface Trail {
 }
 
 const STICKY = 0o1000;
+const IDENTITY = ["dev", "ino", "mode", "uid", "gid"] as const;
 export const MAX_SYMLINKS = 40;
 
 /** A group that holds only the file's owner, as systems with umask 002 make for each user. */
@@ -72,6 +83,19 @@ export async function follow(absolute: string): Promise<Trail> {
     const name = ahead.shift();
     if (name !== undefined) path = posix.join(path, name);
     else if (!stats.isSymbolicLink()) return { path, stats, writers };
+  }
+}
+
+/** Opens the end of a trail, and makes sure through the descriptor that it is the file that was seen. */
+export function openEnd({ path, stats }: Trail, flags: number): number {
+  const fd = openSync(path, flags | constants.O_NOFOLLOW | constants.O_NONBLOCK | constants.O_NOCTTY);
+  try {
+    const opened = fstatSync(fd);
+    if (IDENTITY.every((key) => opened[key] === stats[key])) return fd;
+    throw Object.assign(new Error("it was replaced while it was being checked"), { code: "ESTALE" });
+  } catch (error) {
+    closeSync(fd);
+    throw error;
   }
 }
 

@@ -60,7 +60,7 @@ const settings = {
   sandbox: record({
     read: about("Files and folders that the command may read.", listOf(v.path)),
     write: about("Files and folders that the command may write.", listOf(v.path)),
-    network: about("Whether the command may use TCP; false unless given.", v.flag),
+    network: about("Whether the command may use the network; false unless given.", v.flag),
   }),
   noNewPrivileges: about("Setuid files give the command no rights; true unless given.", v.flag),
 };

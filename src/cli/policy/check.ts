@@ -1,0 +1,52 @@
+import type { Command } from "commander";
+import { objectionsTo } from "../../policy/load.js";
+import { inOrder, isError } from "../../policy/problems.js";
+import { inspect } from "../../policy/tools/inspect.js";
+import { lint } from "../../policy/tools/lint.js";
+import { escapeText } from "../../text/escape.js";
+import { examples, paint, printJson } from "../output.js";
+import { type CommonOptions, counted, printProblems, problemsAsJson, readingPolicy } from "./common.js";
+
+async function check(path: string, options: CommonOptions & { strict?: boolean }): Promise<void> {
+  const draft = await inspect(path, options, "check");
+  const { ruleCount: rules, sha256, server } = draft.policy;
+  // A rule that was read only in part would draw warnings that it does not deserve.
+  const isWhole = !draft.problems.some((problem) => isError(problem) && problem.at.offset !== undefined);
+  const advice = isWhole
+    ? await lint(draft.policy, options.serverUser === undefined ? "assumed" : "given")
+    : [];
+  const problems = inOrder([...objectionsTo(draft), ...advice]);
+  const errors = problems.filter(isError).length;
+  const warnings = problems.length - errors;
+  const ok = errors === 0 && !(options.strict && warnings > 0);
+  const tests = draft.results.length;
+  process.exitCode = ok ? 0 : 1;
+  if (options.json) {
+    printJson({
+      ok,
+      rules,
+      tests,
+      sha256,
+      serverUser: server.name,
+      errors,
+      warnings,
+      problems: problemsAsJson(problems),
+    });
+    return;
+  }
+  printProblems(problems, process.stdout);
+  const summary = ok
+    ? `${paint("green", "ok", process.stdout)}: ${counted(rules, "rule")}, ${counted(tests, "test")}`
+    : `${paint("red", "FAILED", process.stdout)}: ${counted(errors, "error")}`;
+  process.stdout.write(
+    `${summary}, ${counted(warnings, "warning")} (server user: ${escapeText(server.name)})\n`,
+  );
+}
+
+export function defineCheck(policy: Command): void {
+  readingPolicy(policy, "check")
+    .description("report every error, and warn of rules that give away more than they seem to")
+    .option("--strict", "exit 1 for a warning too")
+    .addHelpText("after", examples("peerexec policy check --strict /etc/peerexec/policy.yaml"))
+    .action(check);
+}

@@ -1,0 +1,107 @@
+import { resolve } from "node:path";
+import type { Command } from "commander";
+import { MAX_ID, parseAccount } from "../../policy/format/values.js";
+import { isError, wholeFile } from "../../policy/problems.js";
+import { callerIn, requestIn, type Scenario } from "../../policy/self-test.js";
+import { type Explanation, explain } from "../../policy/tools/explain.js";
+import { inspect } from "../../policy/tools/inspect.js";
+import { escapeText } from "../../text/escape.js";
+import { parseDuration } from "../../text/units.js";
+import { parsedBy, parseWholeNumber, repeated } from "../options.js";
+import { examples, paint, printJson, printTable } from "../output.js";
+import { type CommonOptions, printProblems, readingPolicy } from "./common.js";
+
+interface Options extends CommonOptions {
+  readonly user: string | number;
+  readonly group?: (string | number)[];
+  readonly executable?: string;
+  readonly cgroup?: string;
+  readonly runAs?: string;
+  readonly cwd?: string;
+  readonly env?: string[];
+  readonly tty?: boolean;
+  readonly detach?: boolean;
+  readonly fd?: number[];
+  readonly timeout?: number;
+}
+
+function scenarioOf(run: string[], options: Options): Scenario {
+  const at = wholeFile("the command line");
+  return {
+    ...options,
+    at,
+    run,
+    user: { value: options.user, at },
+    groups: options.group?.map((value) => ({ value, at })),
+    executable: options.executable && resolve(options.executable),
+    // No rule looks at a variable's value.
+    env: new Map(options.env?.map((assignment) => [assignment.replace(/=.*/s, ""), ""])),
+    fds: options.fd?.some((fd) => fd > 2),
+  };
+}
+
+function print({ decision, rules }: Explanation): void {
+  if (decision.kind === "deny") {
+    process.stdout.write(`${paint("red", "deny", process.stdout)}: ${escapeText(decision.reason)}\n`);
+  } else {
+    const { rule, command, runAs } = decision.grant;
+    const caveat = decision.runnable ? "" : ", but it is missing or not executable here";
+    const text = escapeText(`rule ${rule} runs ${command} as ${runAs.name}${caveat}`);
+    process.stdout.write(`${paint("green", "allow", process.stdout)}: ${text}\n`);
+  }
+  printTable(
+    rules.map(({ rule, file, line, permits, condition, why }) => {
+      return [`  ${rule}`, `${file}:${line}`, permits ? "permits it" : `${condition}: ${why}`];
+    }),
+  );
+}
+
+async function run(path: string, argv: string[], options: Options): Promise<void> {
+  const { policy, accounts, problems } = await inspect(path, options, "ignore");
+  printProblems(problems, process.stderr);
+  if (problems.some(isError)) throw new Error("the policy has errors, so there is no verdict");
+  const scenario = scenarioOf(argv, options);
+  const described = await callerIn(scenario, policy, accounts);
+  if (described.uid < 0) throw new Error(`there is no user "${options.user}"; give a UID instead`);
+  const missing = options.group?.find((_, i) => (described.groups[i] ?? 0) < 0);
+  if (missing) throw new Error(`there is no group "${missing}"; give a GID instead`);
+  // A UID without a passwd entry still has some group.
+  const gid = described.gid < 0 ? MAX_ID : described.gid;
+  const caller = { ...described, gid, groups: described.groups.filter((id) => id >= 0) };
+  const explanation = await explain(policy, caller, requestIn(scenario));
+  const { decision, rules } = explanation;
+  process.exitCode = decision.kind === "allow" ? 0 : 1;
+  if (!options.json) print(explanation);
+  else if (decision.kind === "deny") printJson({ verdict: "deny", reason: decision.reason, rules });
+  else {
+    const { rule, command, runAs } = decision.grant;
+    const as = { uid: runAs.uid, user: runAs.name };
+    printJson({ verdict: "allow", rule, command, runAs: as, runnable: decision.runnable, rules });
+  }
+}
+
+export function defineExplain(policy: Command): void {
+  readingPolicy(policy, "explain")
+    .description("give the verdict on a request, and for each rule the first condition that fails")
+    .argument("<command...>", "the command and its arguments, after --")
+    .requiredOption("--user <user>", "the caller, by name or UID", parsedBy(parseAccount))
+    .option(
+      "--group <group>",
+      "a group of the caller, in place of the user's (repeatable)",
+      repeated(parseAccount),
+    )
+    .option("--executable <path>", "what the caller is running")
+    .option("--cgroup <path>", "the caller's cgroup")
+    .option("-u, --run-as <user>", "as for run")
+    .option("-w, --cwd <folder>", "as for run")
+    .option("-e, --env <name=value>", "as for run (repeatable)", repeated(String))
+    .option("-t, --tty", "as for run")
+    .option("-d, --detach", "as for run")
+    .option("--fd <n>", "as for run (repeatable)", repeated(parseWholeNumber))
+    .option("--timeout <duration>", "as for run", parsedBy(parseDuration))
+    .addHelpText(
+      "after",
+      examples("peerexec policy explain policy.yaml --user deploy -- systemctl restart nginx"),
+    )
+    .action(run);
+}

@@ -1,0 +1,23 @@
+import type { Command } from "commander";
+import { readRecords } from "../../audit/read.js";
+import { showSuggestions, suggest } from "../../policy/tools/suggest.js";
+import { complain, examples, printJson } from "../output.js";
+import { counted } from "./common.js";
+
+async function run(logs: string[], { json }: { json?: boolean }): Promise<void> {
+  const suggestions = await suggest(readRecords(logs));
+  if (json) printJson({ version: 1, rules: suggestions.drafts.map(({ rule }) => rule) });
+  else process.stdout.write(showSuggestions(suggestions));
+  for (const [cause, count] of suggestions.skipped)
+    complain(`no rule for ${counted(count, "denial")}: ${cause}`);
+}
+
+export function defineSuggest(policy: Command): void {
+  policy
+    .command("suggest")
+    .description("draft the narrowest rules that would have allowed the denials in a log; applies nothing")
+    .argument("<log...>", "audit logs, plain or gzipped; - is stdin")
+    .option("--json", "print the draft as JSON")
+    .addHelpText("after", examples("peerexec policy suggest /var/log/peerexec/audit.log > draft.yaml"))
+    .action(run);
+}
