@@ -1,4 +1,5 @@
 import { once } from "node:events";
+import { setFlagsFromString } from "node:v8";
 import type { Command } from "commander";
 import { HEADER, matches, type RowFilter, rowJson, rowText } from "../audit/describe.js";
 import { followLines } from "../audit/follow.js";
@@ -29,6 +30,8 @@ function stopAtOutputError(error: Error): never {
 }
 
 async function show(paths: string[], options: Options): Promise<void> {
+  // Rows that waited for their ends become old garbage, which V8 would otherwise let pile up.
+  setFlagsFromString("--heap-growing-percent=50");
   const inputs = await orderInputs(paths);
   const live = options.follow ? liveLog(inputs) : undefined;
   const progress = startProgress(totalSize(inputs));
