@@ -1,11 +1,8 @@
 // What spawning, pipes and terminals need beyond abi.ts, and checked against the headers likewise.
 
 export const C = {
-  P_PID: 1,
   WNOHANG: 1,
   WUNTRACED: 2,
-  WEXITED: 4,
-  WNOWAIT: 0x1000000,
   PR_SET_CHILD_SUBREAPER: 36,
   TCSANOW: 0,
   TIOCSPTLCK: 0x40045431,

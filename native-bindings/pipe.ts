@@ -1,3 +1,4 @@
+import { constants } from "node:fs";
 import { C } from "./abi.js";
 import { attempt, Block, call } from "./libc.js";
 
@@ -6,6 +7,11 @@ const result = new Block(8);
 export function openPipe(): { read: number; write: number } {
   call("pipe2", result.address, C.O_CLOEXEC);
   return { read: result.bytes.readInt32LE(0), write: result.bytes.readInt32LE(4) };
+}
+
+/** For an end of our own, whose other flags are known to be clear. */
+export function stopBlocking(fd: number): void {
+  call("fcntl", fd, C.F_SETFL, constants.O_NONBLOCK);
 }
 
 /** The kernel may refuse, which costs only speed. */

@@ -83,12 +83,6 @@ export function collectChild(pid: Pid): { pid: Pid; stopped: boolean } | undefin
   return value > 0 ? { pid: value, stopped: scratch.bytes[0] === 0x7f } : undefined;
 }
 
-/** True for a child, dead or alive, that we have not reaped: its PID cannot be anyone else's. */
-export function isOurChild(pid: Pid): boolean {
-  const flags = PROCESS.WEXITED | PROCESS.WNOHANG | PROCESS.WNOWAIT;
-  return attempt("waitid", PROCESS.P_PID, pid, scratch.address + ACTIONS, flags).value === 0;
-}
-
 /** A negative PID is a process group. A process that is gone or out of reach is no error. */
 export function sendSignal(pid: number, signal: number): void {
   attempt("kill", pid, signal);

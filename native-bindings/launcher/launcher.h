@@ -23,9 +23,9 @@ struct order {
   uint32_t type, value;
 };
 
-// To the daemon: STARTED (PID) and EXITED (wait status), or FAILED (step, errno). Then GONE, after
-// which the launcher takes another request.
-enum { EVENT_STARTED = 1, EVENT_FAILED, EVENT_EXITED, EVENT_GONE };
+// To the daemon: FORKED (PID) if it comes to that; STARTED and EXITED (wait status), or FAILED (step,
+// errno); and GONE, after which the launcher takes another request.
+enum { EVENT_FORKED = 1, EVENT_STARTED, EVENT_FAILED, EVENT_EXITED, EVENT_GONE };
 struct event {
   uint32_t type, value, error;
 };

@@ -19,7 +19,7 @@ enum { DAEMON = 0, CLOSE_RANGE = 436, FDS_PER_MESSAGE = 253 };
 // Most trees end with their process group, which spares them a search of /proc.
 enum { SEARCH_DELAY_MS = 50, MAX_RETRY_MS = 1000 };
 
-static int grace_ms, child_signals, setup_error;
+static int grace_ms, setup_error, child_signals = -1;
 static bool daemon_is_gone;
 
 static struct {
@@ -54,9 +54,10 @@ static void tell(uint32_t type, uint32_t value, uint32_t error) {
 }
 
 // A failure here means that the daemon is gone, which the next read finds out.
-static void flush(void) {
-  if (outbox.count > 0) send(DAEMON, outbox.events, outbox.count * sizeof(struct event), MSG_NOSIGNAL);
+static bool flush(void) {
+  ssize_t size = outbox.count * sizeof(struct event);
   outbox.count = 0;
+  return size == 0 || send(DAEMON, outbox.events, size, MSG_NOSIGNAL) == size;
 }
 
 static void keep_descriptors(const struct msghdr *message) {
@@ -94,7 +95,10 @@ static void fork_command(struct request *request) {
   if (pipe2(report, O_CLOEXEC) != 0) return refuse(STEP_FORK, errno);
   pid_t parent = getpid(), child = fork();
   if (child == 0) {
-    // Before the child belongs to another user.
+    // From the child, since a command could kill the launcher before that had said a word. The socket
+    // is closed before the child belongs to another user.
+    tell(EVENT_FORKED, getpid(), 0);
+    if (!flush()) _exit(127);
     close(DAEMON);
     become_command(request, parent, report[1]);
   }
@@ -136,7 +140,7 @@ static void conclude_start(void) {
   close(job.report_fd);
   job.report_fd = -1;
   job.started = last.step == STEP_EXEC && last.error == 0;
-  if (job.started) tell(EVENT_STARTED, job.leader, 0);
+  if (job.started) tell(EVENT_STARTED, 0, 0);
   else tell(EVENT_FAILED, last.step, last.error);
 }
 
@@ -221,7 +225,8 @@ static bool close_inherited(void) {
 static bool reset_dispositions(void) {
   const uint64_t default_action[4] = {0};
   for (int signal = 1; signal <= 64; signal++)
-    if (signal != SIGKILL && signal != SIGSTOP && syscall(SYS_rt_sigaction, signal, default_action, NULL, 8) != 0)
+    if (signal != SIGKILL && signal != SIGSTOP &&
+        syscall(SYS_rt_sigaction, signal, default_action, NULL, 8) != 0)
       return false;
   return true;
 }
@@ -243,7 +248,6 @@ static bool set_up(void) {
 
 int main(int argc, char **argv) {
   if (argc != 2 || (grace_ms = atoi(argv[1])) < 0) return 2;
-  child_signals = -1;
   if (!set_up()) setup_error = errno ? errno : EINVAL;
   while (job.active || !daemon_is_gone) {
     int timeout = keep_ending();

@@ -31,8 +31,9 @@ static bool read_process(int folder, const char *path, struct process *process) 
   process->pid = atoi(text);
   // A process chooses its name, brackets included, but nothing after the last bracket.
   const char *fields = strrchr(text, ')');
-  return fields && sscanf(fields, ") %*c %d %d %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %llu",
-                          &process->parent, &process->group, &process->started) == 3;
+  return fields &&
+         sscanf(fields, ") %*c %d %d %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %llu",
+                &process->parent, &process->group, &process->started) == 3;
 }
 
 bool find_self_in_proc(void) { return read_process(AT_FDCWD, "/proc/self/stat", &self); }
@@ -46,6 +47,15 @@ static bool is_descendant(struct process process) {
     // A parent that is younger than its child is a stranger who was given the same PID.
     if (!read_process(AT_FDCWD, path, &parent) || parent.started > process.started) return false;
     process = parent;
+  }
+  return false;
+}
+
+// Looks again if the parent died under the first look, as it may of the signal that we just sent it.
+static bool read_descendant(int folder, struct process *process) {
+  for (pid_t parent = -1; read_process(folder, "stat", process); parent = process->parent) {
+    if (process->parent == parent || process->started < self.started) return false;
+    if (is_descendant(*process)) return true;
   }
   return false;
 }
@@ -66,12 +76,8 @@ void signal_descendants(int signal, pid_t except_group) {
     if (atoi(entry->d_name) <= 0) continue;
     int folder = openat(dirfd(proc), entry->d_name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (folder < 0) continue;
-    struct process process, again;
-    // The second look is for a process whose parent died under the first: it is ours to adopt.
-    if (read_process(folder, "stat", &process) &&
-        (is_descendant(process) || (process.started >= self.started && read_process(folder, "stat", &again) &&
-                                    again.parent != process.parent && is_descendant(process = again))) &&
-        process.group != except_group) {
+    struct process process;
+    if (read_descendant(folder, &process) && process.group != except_group) {
       deliver(folder, &process, signal);
       // A stopped process acts on nothing but SIGKILL until it continues.
       if (signal != SIGKILL) deliver(folder, &process, SIGCONT);

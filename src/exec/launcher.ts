@@ -2,7 +2,7 @@ import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
 import type { Pid } from "../../native-bindings/ids.js";
 import { sendWithDescriptors, spawnWithSocket } from "../../native-bindings/spawn.js";
-import { killAdoptedGroup, listenForChildren, watchChild } from "./orphans.js";
+import { killStrays, listenForChildren, watchChild } from "./orphans.js";
 import { EVENT_BYTES, Event, encodeOrder } from "./protocol.js";
 import { openSocket } from "./streams.js";
 
@@ -12,7 +12,8 @@ export interface Watcher {
   failed(step: number, errno: number): void;
   exited(status: number): void;
   gone(): void;
-  lost(): void;
+  /** `pid` is given if the command may have run. */
+  lost(pid: Pid | undefined): void;
 }
 
 /** One launcher process and our socket to it. Only a busy one keeps the event loop alive. */
@@ -29,8 +30,7 @@ export class Launcher {
     const { pid, fd } = spawnWithSocket(path, String(graceMs));
     this.reaped = new Promise((resolve) =>
       watchChild(pid, () => {
-        // At once: the command may be the very next child to be reaped.
-        this.#killCommand();
+        if (this.#command !== undefined) killStrays(this.#command);
         resolve();
       }),
     );
@@ -43,8 +43,7 @@ export class Launcher {
     }
     this.#socket.on("end", () => this.close());
     this.#socket.on("close", () => {
-      this.#killCommand();
-      this.#watcher?.lost();
+      this.#watcher?.lost(this.#command);
       this.#watcher = undefined;
     });
   }
@@ -76,10 +75,6 @@ export class Launcher {
     this.#socket.destroy();
   }
 
-  #killCommand(): void {
-    if (this.#command !== undefined) killAdoptedGroup(this.#command);
-  }
-
   #read(bytes: Buffer): boolean {
     const all = this.#unread.length > 0 ? Buffer.concat([this.#unread, bytes]) : bytes;
     let at = 0;
@@ -91,14 +86,15 @@ export class Launcher {
 
   #dispatch(type: number, value: number, errno: number): void {
     const watcher = this.#watcher;
-    this.#command = type === Event.started ? value : undefined;
-    if (type === Event.started) watcher?.started(value);
+    if (type === Event.forked) this.#command = value;
+    else if (type === Event.started && this.#command) watcher?.started(this.#command);
     else if (type === Event.failed) watcher?.failed(value, errno);
     else if (type === Event.exited) watcher?.exited(value);
-    else {
+    else if (type === Event.gone) {
       this.#watcher = undefined;
+      this.#command = undefined;
       this.#socket.unref();
       watcher?.gone();
-    }
+    } else this.close();
   }
 }

@@ -1,13 +1,53 @@
 // The only place that waits for children, so a PID in `watched` is always still ours to signal.
+import { readdirSync, readFileSync } from "node:fs";
 import { constants } from "node:os";
 import type { Pid } from "../../native-bindings/ids.js";
-import { becomeSubreaper, collectChild, isOurChild, sendSignal } from "../../native-bindings/spawn.js";
+import { becomeSubreaper, collectChild, sendSignal } from "../../native-bindings/spawn.js";
 
 const { SIGCONT, SIGKILL } = constants.signals;
 const ANY_CHILD = -1;
 const watched = new Map<Pid, () => void>();
+/** The commands, and so the sessions, of launchers that died and whose strays are not all gone yet. */
+const lostCommands = new Set<Pid>();
+/** Our session, and those of children that this process had before it became the daemon. */
+const foreignSessions = new Set<Pid>();
 let listening = false;
 let ownsAllChildren = false;
+
+function readStat(name: string): { pid: Pid; parent: Pid; session: Pid } | undefined {
+  try {
+    const text = readFileSync(`/proc/${name}/stat`, "latin1");
+    const [, parent, , session] = text.slice(text.lastIndexOf(")") + 2).split(" ", 4);
+    return { pid: Number.parseInt(text, 10), parent: Number(parent), session: Number(session) };
+  } catch {
+    return undefined;
+  }
+}
+
+/** Children that we did not start. None if /proc cannot be read or is another PID namespace's. */
+function adoptedChildren(): { pid: Pid; session: Pid }[] {
+  try {
+    if (readStat("self")?.pid !== process.pid) return [];
+    return readdirSync("/proc")
+      .flatMap((name) => (/^\d/.test(name) && readStat(name)) || [])
+      .filter(({ pid, parent }) => parent === process.pid && !watched.has(pid));
+  } catch {
+    return [];
+  }
+}
+
+// Each death hands us the next generation and brings us back here. PID 1 also adopts the orphans of
+// strangers, and can tell a command's only by their session.
+function sweep(): void {
+  const strays = adoptedChildren().filter(({ session }) =>
+    process.pid === 1 ? lostCommands.has(session) : !foreignSessions.has(session),
+  );
+  for (const { pid } of strays) {
+    sendSignal(-pid, SIGKILL);
+    sendSignal(pid, SIGKILL);
+  }
+  if (strays.length === 0) lostCommands.clear();
+}
 
 function collect(): void {
   for (const wanted of ownsAllChildren ? [ANY_CHILD] : [...watched.keys()]) {
@@ -22,6 +62,7 @@ function collect(): void {
       }
     }
   }
+  if (lostCommands.size > 0) sweep();
 }
 
 /** Call this before starting a child, whose SIGCHLD would otherwise be lost. */
@@ -35,9 +76,9 @@ export function watchChild(pid: Pid, onReaped: () => void): void {
   watched.set(pid, onReaped);
 }
 
-/** Kills the group of a command that has passed from its dead launcher to us, if it has. */
-export function killAdoptedGroup(leader: Pid): void {
-  if (!watched.has(leader) && isOurChild(leader)) sendSignal(-leader, SIGKILL);
+/** For `onReaped` of a launcher that died with a command: kills what we have adopted from it. */
+export function killStrays(command: Pid): void {
+  if (ownsAllChildren) lostCommands.add(command);
 }
 
 /**
@@ -45,6 +86,7 @@ export function killAdoptedGroup(leader: Pid): void {
  * process can no longer use `child_process`, whose children this would take from it.
  */
 export function reapOrphans(): void {
+  for (const found of [readStat("self"), ...adoptedChildren()]) if (found) foreignSessions.add(found.session);
   becomeSubreaper();
   ownsAllChildren = true;
   listenForChildren();

@@ -1,7 +1,10 @@
 import type { Socket } from "node:net";
 import type { Readable, Writable } from "node:stream";
-import { bytesInPipe, tryResizePipe } from "../../native-bindings/pipe.js";
-import { openInput, openOutput, openSocket } from "./streams.js";
+import { bytesInPipe, stopBlocking, tryResizePipe } from "../../native-bindings/pipe.js";
+import { End, openInput, openOutput, openSocket } from "./streams.js";
+
+/** A command that has exited by then has its output read in one go, with no Socket. */
+const LISTEN_AFTER_MS = 4;
 
 // Past pipe-user-pages-soft (64 MiB by default) the kernel gives a user only tiny pipes. So a pipe
 // grows only once it has carried as much as it would hold, and only so many do.
@@ -9,16 +12,16 @@ const LARGE_PIPE_BYTES = 1 << 20;
 const MAX_LARGE_PIPES = 16;
 let largePipes = 0;
 
-function growWithUse(fd: number, socket: () => Socket): (size: number) => void {
+function growWithUse(end: End): (size: number) => void {
   let carried = 0;
   let isLarge = false;
   return (size) => {
     carried += size;
-    if (isLarge || carried < LARGE_PIPE_BYTES || largePipes >= MAX_LARGE_PIPES) return;
+    if (isLarge || carried < LARGE_PIPE_BYTES || largePipes >= MAX_LARGE_PIPES || !end.socket) return;
     isLarge = true;
     largePipes++;
-    socket().once("close", () => largePipes--);
-    tryResizePipe(fd, LARGE_PIPE_BYTES);
+    end.socket.once("close", () => largePipes--);
+    tryResizePipe(end.fd, LARGE_PIPE_BYTES);
   };
 }
 
@@ -29,14 +32,29 @@ export interface PipeEnd<Stream> {
 }
 
 export function readFromPipe(fd: number): PipeEnd<Readable> {
-  const onBytes = growWithUse(fd, (): Socket => output.socket);
-  const output = openOutput(fd, { writable: false, onBytes });
-  return { stream: output.stream, finish: () => output.finish(() => bytesInPipe(fd)) };
+  stopBlocking(fd);
+  const end = new End(fd);
+  const output = openOutput(end);
+  const timer = setTimeout(() => {
+    if (end.isOpen) output.listen({ writable: false, onBytes: growWithUse(end) });
+  }, LISTEN_AFTER_MS);
+  return {
+    stream: output.stream,
+    finish(): void {
+      clearTimeout(timer);
+      output.finish(() => bytesInPipe(fd));
+    },
+  };
 }
 
 export function writeToPipe(fd: number): PipeEnd<Writable> {
-  const socket = openSocket(fd);
-  const count = growWithUse(fd, () => socket);
-  const finish = (): void => void socket.destroy();
-  return { stream: openInput(socket, (bytes) => count(bytes.length), finish), finish };
+  const end = new End(fd);
+  const count = growWithUse(end);
+  const socketFor = (bytes: Buffer): Socket => {
+    end.socket ??= openSocket(fd);
+    count(bytes.length);
+    return end.socket;
+  };
+  const finish = (): void => end.close();
+  return { stream: openInput(end, socketFor, finish), finish };
 }

@@ -6,7 +6,7 @@ import { type Exit, type Launch, LaunchError, toLaunchError } from "./launch.js"
 import { ALWAYS_READABLE, ALWAYS_WRITABLE } from "./sandbox-paths.js";
 
 export const Order = { start: 1, signal: 2, end: 3, kill: 4 } as const;
-export const Event = { started: 1, failed: 2, exited: 3, gone: 4 } as const;
+export const Event = { forked: 1, started: 2, failed: 3, exited: 4, gone: 5 } as const;
 export const EVENT_BYTES = 12;
 
 const ORDER_BYTES = 8;

@@ -76,9 +76,10 @@ export function follow(
       options.onGone();
       gone.resolve();
     },
-    lost(): void {
+    lost(pid): void {
       // Each of these counts only if nothing has settled it before.
-      fail(new LaunchError("failed", "the launcher died while it was starting the command"));
+      if (pid === undefined) fail(new LaunchError("failed", "the launcher died before it could fork"));
+      else watcher.started(pid);
       finish(LOST);
       gone.resolve();
     },

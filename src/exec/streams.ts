@@ -1,5 +1,5 @@
 // Our ends of a command's pipes and terminal, as streams.
-import { readSync } from "node:fs";
+import { closeSync, readSync } from "node:fs";
 import { Socket, type SocketConstructorOpts } from "node:net";
 import { Readable, Writable } from "node:stream";
 
@@ -19,11 +19,37 @@ export function openSocket(fd: number, onBytes?: (bytes: Buffer) => boolean, wri
   return new Socket(options as SocketConstructorOpts).on("error", () => {});
 }
 
+/**
+ * Owns one descriptor. A Socket takes a tenth of a short command's whole run to make and to close, so
+ * there is none until something has to wait for the descriptor.
+ */
+export class End {
+  readonly fd: number;
+  socket: Socket | undefined;
+  #closed = false;
+
+  constructor(fd: number) {
+    this.fd = fd;
+  }
+
+  /** While true, `fd` is still ours. */
+  get isOpen(): boolean {
+    return !this.#closed && !this.socket?.destroyed;
+  }
+
+  close(): void {
+    if (this.socket) this.socket.destroy();
+    else if (!this.#closed) closeSync(this.fd);
+    this.#closed = true;
+  }
+}
+
 export interface Output {
   readonly stream: Readable;
-  readonly socket: Socket;
-  /** Ends the stream after what the kernel holds now, up to `limit()` bytes, and closes our end. */
-  finish(limit: () => number): void;
+  /** Starts reading as data comes. Call it at most once, while the end is open. */
+  listen(options: { writable: boolean; onBytes?: (size: number) => void }): Socket;
+  /** Ends the stream with what the kernel holds now, which is at most `held()`, and closes the end. */
+  finish(held: () => number): void;
 }
 
 function readAvailable(fd: number, limit: number): Buffer | undefined {
@@ -36,59 +62,55 @@ function readAvailable(fd: number, limit: number): Buffer | undefined {
   }
 }
 
-export function openOutput(
-  fd: number,
-  options: { writable: boolean; onBytes?: (size: number) => void },
-): Output {
+/** The descriptor must not block. */
+export function openOutput(end: End): Output {
   const stream = new Readable({
-    read: () => void socket.resume(),
+    read: () => void end.socket?.resume(),
     destroy(error, done): void {
-      socket.destroy();
+      end.close();
       done(error);
     },
   });
-  const deliver = (bytes: Buffer): boolean => {
-    options.onBytes?.(bytes.length);
-    return stream.push(Buffer.from(bytes));
-  };
-  const socket = openSocket(fd, deliver, options.writable);
   let ended = false;
-  const end = (): void => {
+  const conclude = (): void => {
     if (ended) return;
     ended = true;
-    socket.destroy();
+    end.close();
     stream.push(null);
   };
-  socket.on("end", end).on("close", end);
   return {
     stream,
-    socket,
-    finish(limit): void {
-      // A listener may destroy the stream during a push, after which the number is not ours.
-      for (let left = socket.destroyed ? 0 : limit(); left > 0 && !socket.destroyed; ) {
-        const bytes = readAvailable(fd, left);
+    listen({ writable, onBytes }): Socket {
+      const deliver = (bytes: Buffer): boolean => {
+        onBytes?.(bytes.length);
+        return stream.push(Buffer.from(bytes));
+      };
+      end.socket = openSocket(end.fd, deliver, writable);
+      return end.socket.on("end", conclude).on("close", conclude);
+    },
+    finish(held): void {
+      // Most often there is nothing, so the amount is asked for only after a first read.
+      let left: number | undefined;
+      while (end.isOpen && left !== 0) {
+        const bytes = readAvailable(end.fd, left ?? incoming.length);
         if (!bytes) break;
-        left -= bytes.length;
+        left = left === undefined ? held() : left - bytes.length;
         stream.push(bytes);
       }
-      end();
+      conclude();
     },
   };
 }
 
-/** Drops what is written once the socket is closed. `onEnd` runs after the last write, or on destroy. */
-export function openInput(socket: Socket, onBytes: (bytes: Buffer) => void, onEnd: () => void): Writable {
+/** Drops what is written once the end is closed. `onEnd` runs after the last write, or on destroy. */
+export function openInput(end: End, socketFor: (bytes: Buffer) => Socket, onEnd: () => void): Writable {
   const stream = new Writable({
     write(bytes: Buffer, _encoding, done): void {
-      if (socket.destroyed) {
-        done();
-        return;
-      }
-      onBytes(bytes);
-      socket.write(bytes, () => done());
+      if (end.isOpen) socketFor(bytes).write(bytes, () => done());
+      else done();
     },
     destroy(error, done): void {
-      if (!socket.destroyed) onEnd();
+      if (end.isOpen) onEnd();
       done(error);
     },
   });

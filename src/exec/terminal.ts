@@ -1,4 +1,5 @@
 import { closeSync } from "node:fs";
+import type { Socket } from "node:net";
 import type { Readable, Writable } from "node:stream";
 import {
   inputMode,
@@ -8,7 +9,7 @@ import {
   trySignalForeground,
 } from "../../native-bindings/pty.js";
 import { socketPair } from "../../native-bindings/spawn.js";
-import { type Output, openInput, openOutput } from "./streams.js";
+import { End, openInput, openOutput } from "./streams.js";
 
 // A terminal cannot say how much it holds. This is more than it can, and stops a background writer
 // from keeping the last read going.
@@ -28,28 +29,22 @@ export interface Terminal {
   finish(): void;
 }
 
-// Node's tty streams write to a master in a busy loop that would stall the daemon, and net.Socket
-// refuses terminals. So the stream is made on a socket, and the master put in its place before the
-// event loop has seen it.
-function streamOf(master: number): Output & { fd: number } {
-  const [fd, unused] = socketPair();
-  closeSync(unused);
-  const output = openOutput(fd, { writable: true });
-  try {
-    replaceDescriptor(fd, master);
-  } catch (error) {
-    output.stream.destroy();
-    throw error;
-  }
-  return { ...output, fd };
-}
-
-function openEnds(rows: number, columns: number): Output & { fd: number; slave: number } {
+export function openTerminal(rows: number, columns: number): Terminal {
   const { master, slave } = openPty();
+  let end: End | undefined;
   try {
     resizePty(master, rows, columns);
-    return { ...streamOf(master), slave };
+    // Node's tty streams write to a master in a busy loop that would stall the daemon, and net.Socket
+    // refuses terminals. So the streams are made on a socket, and the master takes its place before
+    // the event loop has seen it.
+    const [placeholder, unused] = socketPair();
+    closeSync(unused);
+    end = new End(placeholder);
+    const terminal = terminalOn(end, slave);
+    replaceDescriptor(placeholder, master);
+    return terminal;
   } catch (error) {
+    end?.close();
     closeSync(slave);
     throw error;
   } finally {
@@ -57,28 +52,30 @@ function openEnds(rows: number, columns: number): Output & { fd: number; slave: 
   }
 }
 
-export function openTerminal(rows: number, columns: number): Terminal {
-  const { fd, slave, socket, stream, finish } = openEnds(rows, columns);
+function terminalOn(master: End, slave: number): Terminal {
+  const output = openOutput(master);
+  const socket = output.listen({ writable: true });
   let lastByte = NEWLINE;
-  const remember = (bytes: Buffer): void => {
+  const socketFor = (bytes: Buffer): Socket => {
     lastByte = bytes.at(-1) ?? lastByte;
+    return socket;
   };
   const sendEndOfFile = (): void => {
-    const { endOfFile, byLines } = inputMode(fd);
+    const { endOfFile, byLines } = inputMode(master.fd);
     // After an unfinished line the key only hands that line over, and has to be pressed again.
     const isMidLine = byLines && ![NEWLINE, RETURN, endOfFile].includes(lastByte);
     if (endOfFile !== 0) socket.write(Buffer.alloc(isMidLine ? 2 : 1, endOfFile));
   };
   return {
     slave,
-    input: openInput(socket, remember, sendEndOfFile),
-    output: stream,
-    resize(newRows, newColumns): void {
-      if (!socket.destroyed) resizePty(fd, newRows, newColumns);
+    input: openInput(master, socketFor, sendEndOfFile),
+    output: output.stream,
+    resize(rows, columns): void {
+      if (master.isOpen) resizePty(master.fd, rows, columns);
     },
-    signalForeground: (signal) => !socket.destroyed && trySignalForeground(fd, signal),
+    signalForeground: (signal) => master.isOpen && trySignalForeground(master.fd, signal),
     finish(): void {
-      finish(() => MAX_HELD_BYTES);
+      output.finish(() => MAX_HELD_BYTES);
       closeSync(slave);
     },
   };
