@@ -37,7 +37,7 @@ static struct job {
   bool active;
   pid_t leader; // 0 once reaped. Until then no other process or group can have this number.
   int report_fd; // -1 once the child has executed the command or failed to.
-  bool started;
+  bool started, group_is_killed;
   pid_t warned_group;
   int64_t term_at, kill_at; // 0 if not due.
   int retry_ms;
@@ -167,8 +167,9 @@ static void signal_group(int signal) {
 }
 
 static void end_now(void) {
-  if (!job.active) return;
+  if (!job.active || job.group_is_killed) return;
   signal_group(SIGKILL);
+  job.group_is_killed = true;
   job.term_at = 0;
   job.kill_at = now_ms() + (job.leader ? SEARCH_DELAY_MS : 0);
 }
@@ -190,8 +191,8 @@ static int keep_ending(void) {
     signal_descendants(SIGTERM, job.warned_group);
     job.term_at = 0;
   }
+  if (now_ms() >= job.kill_at) end_now();
   if (now_ms() >= job.kill_at) {
-    signal_group(SIGKILL);
     signal_descendants(SIGKILL, -1);
     // Slower and slower, since a process in an uninterruptible wait can outlast any signal.
     if (job.retry_ms < MAX_RETRY_MS) job.retry_ms += 5;

@@ -90,10 +90,10 @@ bool forbid_network_sockets(void) {
     uint32_t operand;
   } filter[] = {
       {LOAD, 0, 0, AT_ARCHITECTURE},
-      {IF_EQUAL, 0, 2, OWN_ARCHITECTURE},
-      {LOAD, 0, 0, AT_NUMBER},
-      {IF_AT_LEAST, 0, 1, FIRST_X32_CALL},
+      {IF_EQUAL, 1, 0, OWN_ARCHITECTURE},
       {RETURN, 0, 0, KILL_PROCESS},
+      {LOAD, 0, 0, AT_NUMBER},
+      {IF_AT_LEAST, 5, 0, FIRST_X32_CALL},
       {IF_EQUAL, 4, 0, IO_URING_SETUP},
       {IF_EQUAL, 1, 0, SYS_socketpair},
       {IF_EQUAL, 0, 3, SYS_socket},
