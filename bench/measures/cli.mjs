@@ -1,0 +1,15 @@
+import { checkUsers, cliOf, ratio } from "./common.mjs";
+
+export async function cli({ serve, caller, peers, quick }) {
+  const gates = {
+    "peerexec run": { kind: "program", prefix: cliOf(await serve()) },
+    ...(peers.sudo && { sudo: peers.sudo }),
+  };
+  await checkUsers(caller, gates);
+  const base = 'node -e ""';
+  const node = { kind: "program", argv: [process.execPath, "-e", ""] };
+  const plan = { warmUpMs: 400, ms: quick ? 1500 : 10_000, turn: 1 };
+  const samples = await caller.call("latencies", { [base]: node, ...gates }, plan);
+  const targets = [ratio(samples, "peerexec run", base, { atMost: 2 })];
+  return [{ title: "/bin/true from the command line, whole process", unit: "ms", samples, base, targets }];
+}

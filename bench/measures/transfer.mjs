@@ -1,0 +1,28 @@
+import { inRounds, ratio } from "./common.mjs";
+import { partsOf, sizeOf, transfer as time } from "./pipelines.mjs";
+
+function pipelinesOf(server, bytes) {
+  const { source, sink, run } = partsOf(server, bytes);
+  return {
+    "plain pipe": `${source} | ${sink}`,
+    "passed, out": `${run} ${source} | ${sink}`,
+    "passed, in": `${source} | ${run} ${sink}`,
+    "--stream, out": `${run} --stream ${source} | ${sink}`,
+    "--stream, in": `${source} | ${run} --stream ${sink}`,
+  };
+}
+
+export async function transfer({ serve, caller, quick }) {
+  const server = await serve();
+  const measure = (rounds, bytes) =>
+    inRounds(rounds, pipelinesOf(server, bytes), (pipeline) => time(caller, pipeline, bytes));
+  const size = sizeOf(quick);
+  await measure(1, size.bytes / 32);
+  const samples = await measure(quick ? 1 : 3, size.bytes);
+  const [base, ...others] = Object.keys(samples);
+  const targets = others.map((name) =>
+    ratio(samples, name, base, { atLeast: /passed/.test(name) ? 0.85 : 0.3 }),
+  );
+  const title = `${size.name} out of and into a command, start-up included`;
+  return [{ title, unit: "MB/s", samples, base, targets }];
+}
