@@ -49,9 +49,9 @@ const REASONS: Partial<Record<Reason, Ending["reason"]>> = {
   [Reason.REASON_LOST]: "lost",
 };
 
-export function endingOf({ exitCode, signal, reason, durationMs }: Exit): Ending {
+export function endingOf({ status, signal, reason, durationMs }: Exit): Ending {
   return {
-    exitCode: exitCode ?? null,
+    exitCode: status?.value ?? null,
     signal: signal || null,
     timedOut: reason === Reason.REASON_TIMEOUT,
     reason: REASONS[reason] ?? "unknown",

@@ -1,13 +1,11 @@
 // The gRPC servers that connections are handed to: peerexec's own, and goshare's if it is asked for.
-import { createRequire } from "node:module";
 import { Server } from "@grpc/grpc-js";
-import { loadSync } from "@grpc/proto-loader";
-import { ReflectionService } from "@grpc/reflection";
 import { HealthImplementation } from "grpc-health-check";
 import type { Connection } from "../transport/connection.js";
 import { injectorFor } from "../transport/grpc-server.js";
 import type { Admission } from "./admission.js";
 import type { Context } from "./context.js";
+import { addReflection } from "./reflection.js";
 import { addPeerExecService } from "./service.js";
 
 const SERVICE = "peerexec.v1.PeerExecService";
@@ -30,17 +28,7 @@ export function peerExecServer(context: Context, admission: Admission): { inject
   addPeerExecService(server, context);
   const health = new HealthImplementation({ "": "SERVING", [SERVICE]: "SERVING" });
   health.addToServer(server);
-  const { resolve } = createRequire(import.meta.url);
-  const protos = [
-    "peerexec/proto/peerexec/v1/peerexec.proto",
-    "grpc-health-check/proto/health/v1/health.proto",
-  ];
-  new ReflectionService(
-    loadSync(
-      protos.map((proto) => resolve(proto)),
-      { keepCase: true },
-    ),
-  ).addToServer(server);
+  addReflection(server);
   return {
     inject: injectorFor(server),
     retire: () => {

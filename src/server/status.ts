@@ -23,5 +23,6 @@ const REASONS: Record<JobResult["reason"], Reason> = {
 };
 
 export function exitOf({ exitCode, signal, reason, durationMs }: JobResult): Exit {
-  return { exitCode: exitCode ?? undefined, signal: signal ?? "", reason: REASONS[reason], durationMs };
+  const status: Exit["status"] = exitCode === null ? undefined : { $case: "exitCode", value: exitCode };
+  return { status, signal: signal ?? "", reason: REASONS[reason], durationMs };
 }

@@ -80,7 +80,7 @@ export interface Started {
 }
 
 export interface Exit {
-  exitCode?: number | undefined;
+  status: { $case: "exitCode"; value: number } | undefined;
   signal: string;
   reason: Reason;
   durationMs: number;
@@ -703,13 +703,15 @@ export const Started: MessageFns<Started> = {
 };
 
 function createBaseExit(): Exit {
-  return { exitCode: undefined, signal: "", reason: 0, durationMs: 0 };
+  return { status: undefined, signal: "", reason: 0, durationMs: 0 };
 }
 
 export const Exit: MessageFns<Exit> = {
   encode(message: Exit, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
-    if (message.exitCode !== undefined) {
-      writer.uint32(8).uint32(message.exitCode);
+    switch (message.status?.$case) {
+      case "exitCode":
+        writer.uint32(8).uint32(message.status.value);
+        break;
     }
     if (message.signal !== "") {
       writer.uint32(18).string(message.signal);
@@ -741,7 +743,7 @@ export const Exit: MessageFns<Exit> = {
               break;
             }
 
-            message.exitCode = reader.uint32();
+            message.status = { $case: "exitCode", value: reader.uint32() };
             continue;
           }
           case 2: {
