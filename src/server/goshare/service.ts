@@ -31,16 +31,17 @@ function startOf({ command, workdir }: CommandRequest, maxArgs: number): Start {
 
 /** The whole output as valid UTF-8, or its beginning and a line that says so. */
 function collect(output: Readable | undefined, limit: number): Promise<string> {
-  const kept: Buffer[] = [];
+  // One buffer, since a list would cost a hundred bytes for each byte of a slow writer.
+  let kept: Buffer | undefined;
   let size = 0;
   output?.on("data", (chunk: Buffer) => {
-    // A copy, since a small chunk may be a view that keeps a large buffer alive.
-    if (size < limit) kept.push(Buffer.from(chunk));
+    kept ??= Buffer.alloc(limit);
+    if (size < limit) chunk.copy(kept, size);
     size += chunk.length;
   });
   const text = (): string => {
     // A byte that is not UTF-8 grows to three, so the limit applies after the repair.
-    const repaired = Buffer.from(Buffer.concat(kept).toString());
+    const repaired = Buffer.from(kept?.toString("utf8", 0, Math.min(size, limit)) ?? "");
     if (size <= limit && repaired.length <= limit) return repaired.toString();
     return `${repaired.toString("utf8", 0, limit)}\n[peerexec: cut here; the command wrote ${size} bytes]\n`;
   };
