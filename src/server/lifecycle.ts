@@ -1,5 +1,4 @@
 // Ties a daemon to the process: its signals, and what systemd wants to hear.
-import { messageOf } from "../errors.js";
 import { notify } from "../transport/notify.js";
 import type { Daemon } from "./daemon.js";
 
@@ -23,13 +22,6 @@ export async function supervise(start: () => Promise<Daemon>, say: Say): Promise
   process.on("SIGUSR1", () => {});
   // A reader of the diagnostics that goes away must not take the daemon with it.
   process.stderr.on("error", () => {});
-  const tell = (state: string): void => {
-    try {
-      notify(state);
-    } catch (error) {
-      say(`cannot notify the service manager: ${messageOf(error)}`);
-    }
-  };
 
   // Signals that come during start-up wait for its end, and reloads run one after another.
   const stopping = nextStopSignal();
@@ -40,21 +32,21 @@ export async function supervise(start: () => Promise<Daemon>, say: Say): Promise
     reloads = reloads.then(async () => {
       const daemon = await starting.catch(() => undefined);
       if (!daemon || stopped) return;
-      tell(`RELOADING=1\nMONOTONIC_USEC=${process.hrtime.bigint() / 1000n}`);
+      notify(`RELOADING=1\nMONOTONIC_USEC=${process.hrtime.bigint() / 1000n}`);
       await daemon.reload();
-      if (!stopped) tell("READY=1");
+      if (!stopped) notify("READY=1");
     });
   });
 
   const daemon = await starting;
   const { ruleCount } = daemon.policy;
   say(`listening on ${daemon.addresses.join(", ")} with ${ruleCount} rule${ruleCount === 1 ? "" : "s"}`);
-  tell("READY=1");
+  notify("READY=1");
   const interval = watchdogMs();
-  if (interval) setInterval(() => tell("WATCHDOG=1"), interval).unref();
+  if (interval) setInterval(() => notify("WATCHDOG=1"), interval).unref();
 
   const signal = await stopping;
   stopped = true;
-  tell("STOPPING=1");
+  notify("STOPPING=1");
   await daemon.stop(signal, nextStopSignal());
 }
