@@ -22,6 +22,8 @@ export interface Descriptors {
 
 type Done = (error?: Error | null) => void;
 
+/** grpcfd has room for this many descriptors in one read. */
+const BATCH = 64;
 const FULL_SOCKET_RETRY_MS = 5;
 
 /**
@@ -151,20 +153,19 @@ export class Connection extends Duplex {
     this.#socket.uncork();
   }
 
-  // One descriptor to a byte, as grpcfd expects. Any that are left over ride on later writes, of
-  // which there are enough: each URL takes more than a byte. Earlier writes have all completed, so
-  // these bytes overtake nothing.
+  // Each batch rides on one byte. Any that are left over ride on later writes, of which there are
+  // enough: each URL takes more than a byte. Earlier writes have completed, so these overtake nothing.
   #writeWithDescriptors(bytes: Buffer, done: Done): void {
     let at = 0;
     try {
       for (; at < bytes.length && this.#outgoing.length > 0; at++) {
-        if (!sendMessage(this.#fd, bytes.subarray(at, at + 1), this.#outgoing.slice(0, 1))) {
+        if (!sendMessage(this.#fd, bytes.subarray(at, at + 1), this.#outgoing.slice(0, BATCH))) {
           const rest = bytes.subarray(at);
           // Node cannot wait for room without writing, and its write would carry no descriptor.
           this.#retry = setTimeout(() => this.#writeWithDescriptors(rest, done), FULL_SOCKET_RETRY_MS);
           return;
         }
-        this.#outgoing.splice(0, 1).forEach(discard);
+        this.#outgoing.splice(0, BATCH).forEach(discard);
       }
     } catch (error) {
       done(error as Error);
