@@ -4,7 +4,8 @@ import { C } from "../../native-bindings/abi.js";
 import type { Control } from "../../native-bindings/control.js";
 import { duplicate } from "../../native-bindings/log-io.js";
 import { receiveMessage, sendMessage } from "../../native-bindings/messages.js";
-import { Code, PeerExecError } from "../errors.js";
+import { shutDown } from "../../native-bindings/sockets.js";
+import { Code, errnoOf, PeerExecError } from "../errors.js";
 import type { Peer, PinnedPeer } from "../peer/peer.js";
 import { discard } from "./descriptor-info.js";
 import { descriptorUrl } from "./descriptor-url.js";
@@ -39,6 +40,7 @@ export class Connection extends Duplex {
   readonly #inbox: Inbox;
   readonly #outgoing: number[] = [];
   #sent = 0;
+  #peerStoppedReading = false;
   #retry: NodeJS.Timeout | undefined;
 
   /** Owns `fd` and `peer` once it returns. */
@@ -49,7 +51,7 @@ export class Connection extends Duplex {
     this.#inbox = new Inbox(maxQueuedDescriptors);
     this.#socket = new WatchedSocket(fd, {
       readable: () => this.#readOnce(),
-      failed: (error) => this.destroy(error),
+      failed: (error) => this.#peerStoppedReading || this.destroy(error),
     });
     this.peer = peer;
     this.descriptors = {
@@ -79,12 +81,15 @@ export class Connection extends Duplex {
 
   override _writev(entries: { chunk: Buffer }[], done: Done): void {
     const chunks = entries.map(({ chunk }) => chunk);
-    if (this.#outgoing.length > 0) this.#writeWithDescriptors(Buffer.concat(chunks), done);
-    else this.#writePlain(chunks, done);
+    const written: Done = (error) => done(this.#outlive(error));
+    if (this.#peerStoppedReading) done();
+    else if (this.#outgoing.length > 0) this.#writeWithDescriptors(Buffer.concat(chunks), written);
+    else this.#writePlain(chunks, written);
   }
 
   override _final(done: Done): void {
-    this.#socket.end(done);
+    if (this.#peerStoppedReading) done();
+    else this.#socket.end(done);
   }
 
   override _destroy(error: Error | null, done: Done): void {
@@ -94,6 +99,16 @@ export class Connection extends Duplex {
     this.#peer.close();
     this.#socket.release();
     done(error);
+  }
+
+  // A peer that sends its last words and hangs up fails our next write, which in HTTP/2 may be a mere
+  // acknowledgement. If anyone is reading, they get those words and then the end, not an error.
+  #outlive(error: Error | null | undefined): Error | null | undefined {
+    const hungUp = errnoOf(error) === "EPIPE" || errnoOf(error) === "ECONNRESET";
+    if (!hungUp || this.destroyed || this.readableFlowing === null) return error;
+    this.#peerStoppedReading = true;
+    shutDown(this.#fd);
+    return undefined;
   }
 
   // One read for each turn of the event loop, so that a busy peer starves no other.
@@ -106,13 +121,16 @@ export class Connection extends Duplex {
       bytes = message.bytes;
       if (bytes.length > 0) foreign = this.#takeControl(message.control);
     } catch (error) {
-      this.destroy(error as Error);
+      // This follows all that the peer sent, if it left bytes of ours unread. The end comes next.
+      if (errnoOf(error) !== "ECONNRESET") this.destroy(error as Error);
       return;
     }
     if (foreign !== undefined) this.emit("foreign-writer", foreign);
     if (this.destroyed) return;
-    if (bytes.length === 0) this.#inbox.end(closed());
     if (!this.push(bytes.length > 0 ? bytes : null)) this.#socket.pause();
+    if (bytes.length > 0) return;
+    this.#inbox.end(closed());
+    this.read(0);
   }
 
   #takeControl(control: Control): string | undefined {

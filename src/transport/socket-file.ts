@@ -65,8 +65,17 @@ export async function bindFile(socket: number, path: string, permissions: Permis
       const name = Buffer.byteLength(path) <= MAX_NAME_BYTES ? path : file;
       removeIfStale(file, name, path);
       bind(socket, name);
-      made = statOf(file);
-      setPermissions(file, permissions);
+      // Whoever can write the folder could have swapped in a link to some other file.
+      const fd = openSync(file, C.O_PATH | O_NOFOLLOW);
+      try {
+        const found = fstatSync(fd, { bigint: true });
+        if (!found.isSocket() || found.nlink !== 1n)
+          throw new Error(`${path} was replaced while it was being made`);
+        made = found;
+        setPermissions(`/proc/self/fd/${fd}`, permissions);
+      } finally {
+        closeSync(fd);
+      }
     });
     return remove;
   } catch (error) {
@@ -119,19 +128,7 @@ function removeIfStale(file: string, name: string, path: string): void {
   else if (answer !== "ENOENT") throw new AddressInUseError(path);
 }
 
-function setPermissions(
-  file: string,
-  { group, mode = group === undefined ? 0o600 : 0o660 }: Permissions,
-): void {
-  // Whoever can write the folder could have swapped in a link to some other file.
-  const fd = openSync(file, C.O_PATH | O_NOFOLLOW);
-  try {
-    const found = fstatSync(fd);
-    if (!found.isSocket() || found.nlink !== 1)
-      throw new Error(`${file} was replaced while it was being made`);
-    if (group !== undefined) chownSync(`/proc/self/fd/${fd}`, -1, group);
-    chmodSync(`/proc/self/fd/${fd}`, mode);
-  } finally {
-    closeSync(fd);
-  }
+function setPermissions(file: string, { group, mode }: Permissions): void {
+  if (group !== undefined) chownSync(file, -1, group);
+  chmodSync(file, mode ?? (group === undefined ? 0o600 : 0o660));
 }
