@@ -2,6 +2,7 @@ import { Command, CommanderError } from "commander";
 import { packageVersion } from "../version.js";
 import { complain, examples } from "./output.js";
 import { rawArgs } from "./raw-args.js";
+import { shieldStderr } from "./run/stderr.js";
 
 interface Subcommand {
   /** The module adds its command to the program. An action reports through `process.exitCode`. */
@@ -36,9 +37,11 @@ export async function main(): Promise<void> {
     .exitOverride();
   // Loading only the command that was named keeps start-up short.
   const named = SUBCOMMANDS.get(process.argv[2] ?? "");
+  const isRun = process.argv[2] === "run";
+  if (isRun) shieldStderr();
   try {
     for (const { load } of named ? [named] : SUBCOMMANDS.values()) (await load()).define(program);
-    await program.parseAsync(process.argv[2] === "run" ? rawArgs() : process.argv.slice(2), { from: "user" });
+    await program.parseAsync(isRun ? rawArgs() : process.argv.slice(2), { from: "user" });
   } catch (error) {
     if (error instanceof CommanderError) {
       process.exitCode = error.exitCode === 0 ? 0 : (named?.usage ?? 2);

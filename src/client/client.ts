@@ -197,7 +197,7 @@ export class Client {
         else resolve(response);
       });
       const release = link.hold();
-      const cancel = (): void => call.cancel();
+      const cancel = (): void => void setImmediate(() => call.cancel());
       signal?.addEventListener("abort", cancel);
     });
   }

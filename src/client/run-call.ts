@@ -104,7 +104,8 @@ export class RunCall {
 
   cancel(error: PeerExecError): void {
     this.#cancelledBy ??= error;
-    this.#call.cancel();
+    // grpc-js goes on to send a call that is cancelled in the same turn as it was made.
+    setImmediate(() => this.#call.cancel());
     this.#call.resume();
   }
 }

@@ -87,6 +87,18 @@ export async function serve({
       daemon.child.kill("SIGHUP");
       await expect.poll(count).toBe(before + 1);
     },
+    /** What the daemon's descriptors point to. */
+    async descriptors() {
+      const { stdout } = await exec([
+        "find",
+        `/proc/${daemon.child.pid}/fd`,
+        "-type",
+        "l",
+        "-printf",
+        "%l\\n",
+      ]);
+      return stdout.trim().split("\n");
+    },
     stop() {
       daemon.child.kill("SIGTERM");
       return daemon.done;

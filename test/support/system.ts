@@ -88,3 +88,7 @@ export function isRunning(pid) {
     return false;
   }
 }
+
+export function residentBytes(pid) {
+  return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "latin1"))[1]) * 1024;
+}

@@ -8,6 +8,7 @@ import { errnoOf, messageOf } from "../../errors.js";
 import { Keyboard } from "./keyboard.js";
 import { type Plan, planStreams, type StreamFlags } from "./plan.js";
 import { forwardSignals } from "./signals.js";
+import { realStderr } from "./stderr.js";
 
 function openTerminal(): number | undefined {
   try {
@@ -19,7 +20,7 @@ function openTerminal(): number | undefined {
 
 function outputFor(target: Plan["stdout"]): NodeJS.WriteStream | undefined {
   if (target === "screen") return new WriteStream(openTerminal() ?? 0);
-  return target === 1 ? process.stdout : target === 2 ? process.stderr : undefined;
+  return target === 1 ? process.stdout : target === 2 ? realStderr() : undefined;
 }
 
 /** Resolves when all is written, or the reader is gone. Rejects if output was lost otherwise. */
@@ -52,7 +53,7 @@ export async function runAttached(
   const plan = planStreams(flags);
   const tty = flags.tty === true;
   const stdout = outputFor(plan.stdout);
-  const screen = !tty ? undefined : stdout?.isTTY ? stdout : isatty(2) ? process.stderr : undefined;
+  const screen = !tty ? undefined : stdout?.isTTY ? stdout : isatty(2) ? realStderr() : undefined;
   const term = /^\w[\w.+-]{0,63}$/.test(process.env.TERM ?? "") ? process.env.TERM : undefined;
   const child = client.spawn(command, args, {
     ...options,

@@ -1,0 +1,167 @@
+import { once } from "node:events";
+import { closeSync, openSync, statSync } from "node:fs";
+import net from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect, onTestFinished, test } from "vitest";
+import { Code } from "../../src/index.js";
+import { dial } from "../../src/transport/dial.js";
+import { exchange, SHELL, serve, startMessage } from "../support/server.js";
+import { rootTest } from "../support/system.js";
+
+const exhausted = (setting) => ({ code: Code.ResourceExhausted, details: expect.stringContaining(setting) });
+
+/** The kernel notes the effective UID at connect. Such a connection holds resources, but can run nothing. */
+async function connectedAs(uid, open) {
+  process.seteuid(uid);
+  try {
+    return await open();
+  } finally {
+    process.seteuid(0);
+  }
+}
+
+async function rawSocket(path) {
+  const socket = net.connect(path).on("error", () => {});
+  onTestFinished(() => void socket.destroy());
+  await once(socket, "data");
+  return socket.resume();
+}
+
+test.each(["--max-connections", "--max-connections-per-uid"])(
+  "%s turns a connection away with a status, until one closes",
+  async (flag) => {
+    const server = await serve({ args: [flag, "2"] });
+    const clients = [await server.client(), await server.client()];
+    await Promise.all(clients.map((client) => client.whoami()));
+    expect(await server.run(["true"])).toMatchObject({
+      code: 125,
+      stderr: expect.stringMatching(`ResourceExhausted.*${flag}\\)`),
+    });
+    clients[0].close();
+    expect((await server.run(["true"])).code).toBe(0);
+  },
+);
+
+test.each([
+  ["--max-commands", { args: ["--max-commands", "2"] }],
+  ["--max-commands-per-uid", { args: ["--max-commands-per-uid", "2"] }],
+  ["--max-streams", { args: ["--max-streams", "2"] }],
+  ["limits.concurrent", { rules: [{ ...SHELL, limits: { concurrent: 2 } }] }],
+])("%s holds against a burst, still lets a kill through, and frees its place", async (setting, options) => {
+  const client = await (await serve(options)).client();
+  const children = Array.from({ length: 6 }, () => client.spawn("sleep", ["50"]));
+  const starts = await Promise.allSettled(children.map(({ started }) => started));
+  expect(starts.flatMap(({ reason }) => reason ?? [])).toMatchObject(
+    Array(4).fill(exhausted(`(${setting})`)),
+  );
+  const first = children[starts.findIndex(({ value }) => value)];
+  await first.kill();
+  await first.result;
+  await expect.poll(() => client.run("true")).toMatchObject({ exitCode: 0 });
+});
+
+test("commands that fail to start give their places back", async () => {
+  const rules = [{ ...SHELL, command: ["/bin/true", "/bin/missing"], limits: { concurrent: 1 } }];
+  const client = await (await serve({ rules, args: ["--max-commands", "1"] })).client();
+  for (let i = 0; i < 3; i++)
+    await expect(client.run("missing")).rejects.toMatchObject({ code: Code.NotFound });
+  expect((await client.run("true")).exitCode).toBe(0);
+});
+
+test("the size and number of arguments and variables are limited", async () => {
+  const rules = [{ ...SHELL, env: { allow: ["A", "B"] } }];
+  const client = await (
+    await serve({ rules, args: ["--max-args", "4", "--max-env", "1", "--max-request-size", "300KiB"] })
+  ).client();
+  const long = "x".repeat(120_000);
+  expect((await client.run("true", [long, long, "c"], { env: { A: "" } })).exitCode).toBe(0);
+  await expect(client.run("true", ["a", "b", "c", "d"])).rejects.toMatchObject(exhausted("--max-args"));
+  await expect(client.run("true", Array(50_000).fill(""))).rejects.toMatchObject(exhausted("--max-args"));
+  await expect(client.run("true", [], { env: { A: "", B: "" } })).rejects.toMatchObject(
+    exhausted("--max-env"),
+  );
+  await expect(client.run("true", [long + long])).rejects.toMatchObject(exhausted("argument 1 is longer"));
+  await expect(client.run("true", [long, long, long])).rejects.toMatchObject(exhausted("larger than max"));
+});
+
+test("a policy past --max-policy-size is not loaded", async () => {
+  await expect(serve({ args: ["--max-policy-size", "50B"] })).rejects.toThrow(/50/);
+});
+
+test("a silent connection or call is cut off, but not an idle client or a silent command", async () => {
+  const server = await serve({ args: ["--first-request-timeout", "1500ms"] });
+  const [unused, used] = [await server.client(), await server.client()];
+  const silent = used.run("sleep", ["2"]);
+  const call = exchange(server.stub(), [], { end: false });
+  await once(await rawSocket(server.socket), "close");
+  expect(await call).toMatchObject(exhausted("--first-request-timeout"));
+  expect((await silent).exitCode).toBe(0);
+  expect((await unused.run("true")).exitCode).toBe(0);
+});
+
+test("descriptors that no request claims are limited for the UID, over all its connections", async () => {
+  const server = await serve({ args: ["--max-descriptors-per-uid", "10"] });
+  const fd = openSync(server.policy, "r");
+  const held = async () => (await server.descriptors()).filter((target) => target === server.policy).length;
+  const connections = [];
+  for (let i = 0; i < 3; i++) {
+    const connection = await dial(server.socket);
+    for (let n = 0; n < 8; n++) connection.descriptors.send(fd);
+    connection.write("PRI * HTTP/2.0");
+    connections.push(connection);
+  }
+  await sleep(300);
+  await expect.poll(held).toBe(10);
+  const client = await server.client();
+  await expect(client.run("true", [], { fds: { 3: fd } })).rejects.toMatchObject(exhausted("descriptors"));
+  for (const connection of connections) connection.destroy();
+  await expect.poll(held).toBe(0);
+  expect((await client.run("true", [], { fds: { 3: fd } })).exitCode).toBe(0);
+  closeSync(fd);
+});
+
+rootTest("one UID at its limits keeps no other out", async () => {
+  const server = await serve({ args: ["--max-connections-per-uid", "3", "--max-commands-per-uid", "1"] });
+  await server.runAs(5001, ["-d", "sleep", "50"]);
+  expect((await server.runAs(5001, ["true"])).code).toBe(125);
+  await connectedAs(5001, () => Promise.all(Array.from({ length: 40 }, () => rawSocket(server.socket))));
+  expect((await server.runAs(5002, ["true"])).code).toBe(0);
+});
+
+rootTest("callers without a rule, under however many UIDs, leave room for those with one", async () => {
+  const rules = [{ ...SHELL, callers: { users: [5001] } }];
+  const server = await serve({ rules, args: ["--max-connections", "4", "--first-request-timeout", "1m"] });
+  for (let uid = 6000; uid < 6008; uid++) await connectedAs(uid, () => rawSocket(server.socket));
+  expect((await server.runAs(5001, ["true"])).code).toBe(0);
+  expect((await server.runAs(6100, ["true"])).stderr).toContain("callers without a rule");
+});
+
+rootTest("a caller without a rule cannot make the server hold many requests", async () => {
+  const server = await serve({
+    rules: [{ ...SHELL, callers: { users: [5001] } }],
+    args: ["--max-stranger-memory", "1MiB"],
+  });
+  await connectedAs(6000, async () => {
+    const stub = server.stub();
+    const large = startMessage(["true", "x".repeat(100_000)]);
+    for (let i = 0; i < 30; i++) expect((await exchange(stub, [large])).code).toBe(Code.PermissionDenied);
+    await Promise.all(Array.from({ length: 100 }, () => exchange(stub, [], { end: false })));
+  });
+  await expect.poll(() => server.records("deny").at(-1).reason).toContain("--max-stranger-memory");
+});
+
+test("a flood of refusals becomes a count, and allowed commands go on", async () => {
+  const server = await serve({ args: ["--max-refusals", "20"] });
+  const client = await server.client();
+  const refusals = await Promise.all(
+    Array.from({ length: 500 }, () => client.run("rm", ["x".repeat(20_000)]).catch((error) => error)),
+  );
+  expect(new Set(refusals.map(({ code }) => code))).toEqual(new Set([Code.PermissionDenied]));
+  expect((await client.run("true")).exitCode).toBe(0);
+  await server.stop();
+  const denied = server.records("deny");
+  expect(refusals.flatMap(({ auditId }) => auditId ?? []).sort()).toEqual(denied.map(({ id }) => id).sort());
+  expect(denied[0].truncated).toBe(true);
+  expect(server.records("suppressed").reduce((sum, { count }) => sum + count, 0)).toBe(500 - denied.length);
+  expect(statSync(server.log).size).toBeLessThan(50_000);
+});
