@@ -80,7 +80,7 @@ export class Launcher {
     let at = 0;
     for (; at + EVENT_BYTES <= all.length; at += EVENT_BYTES)
       this.#dispatch(all.readUInt32LE(at), all.readUInt32LE(at + 4), all.readUInt32LE(at + 8));
-    this.#unread = Buffer.from(all.subarray(at));
+    this.#unread = all.subarray(at);
     return true;
   }
 

@@ -3,17 +3,17 @@ import { closeSync, readSync } from "node:fs";
 import { Socket, type SocketConstructorOpts } from "node:net";
 import { Readable, Writable } from "node:stream";
 
-// Reads are synchronous, so one buffer serves them all.
+// One buffer serves all reads, so only copies of it may leave this file.
 const incoming = Buffer.allocUnsafeSlow(256 * 1024);
 
 /**
- * Takes over a pipe or socket. `onBytes` must copy what it keeps, and returns false to pause. Node
+ * Takes over a pipe or socket. `onBytes` returns false to pause. Node
  * buffers nothing, so whatever `onBytes` has not seen is still in the kernel. An error just closes.
  */
 export function openSocket(fd: number, onBytes?: (bytes: Buffer) => boolean, writable = true): Socket {
   const onread = onBytes && {
     buffer: incoming,
-    callback: (size: number) => onBytes(incoming.subarray(0, size)),
+    callback: (size: number) => onBytes(Buffer.from(incoming.subarray(0, size))),
   };
   const options = { fd, readable: onBytes !== undefined, writable, onread };
   return new Socket(options as SocketConstructorOpts).on("error", () => {});
@@ -83,7 +83,7 @@ export function openOutput(end: End): Output {
     listen({ writable, onBytes }): Socket {
       const deliver = (bytes: Buffer): boolean => {
         onBytes?.(bytes.length);
-        return stream.push(Buffer.from(bytes));
+        return stream.push(bytes);
       };
       end.socket = openSocket(end.fd, deliver, writable);
       return end.socket.on("end", conclude).on("close", conclude);

@@ -1,6 +1,7 @@
 import {
   closeSync,
   constants,
+  existsSync,
   mkdirSync,
   openSync,
   readdirSync,
@@ -12,7 +13,18 @@ import {
 import { expect, onTestFinished, test } from "vitest";
 import { C } from "../../native-bindings/abi.js";
 import { exec, isRunning, NODE, PACKAGE, tempDir } from "../support/system.js";
-import { begin, bytesOf, childrenOf, inDaemon, launch, pool, poolAndLauncher, run, sh } from "./support.js";
+import {
+  begin,
+  bytesOf,
+  childrenOf,
+  inDaemon,
+  launch,
+  pool,
+  poolAndLauncher,
+  run,
+  sh,
+  statOf,
+} from "./support.js";
 
 function file(text, mode = 0o755) {
   const path = `${tempDir()}/file`;
@@ -89,6 +101,21 @@ test("each of 1021 passed descriptors arrives under its own number", async () =>
   expect(stdout.trim().split("\n").sort()).toEqual(extra.map(([n]) => `${n} ${folder}/${n}`).sort());
 });
 
+test("a passed descriptor's number may be one that the launcher is itself using", async () => {
+  const [a, b] = ["a", "b"].map((text) => open(file(text), "r"));
+  const launchers = pool();
+  for (let n = 3; n < 13; n++) {
+    const extra = [
+      [n, a],
+      [n + 1, b],
+    ];
+    expect((await run(["/bin/cat", `/dev/fd/${n}`, `/dev/fd/${n + 1}`], { extra }, launchers)).stdout).toBe(
+      "ab",
+    );
+    await expect(run([file("text")], { extra }, launchers)).rejects.toMatchObject({ kind: "not-executable" });
+  }
+});
+
 test.for([2, 1024])("%i is refused as the number of a passed descriptor", async (target) => {
   await expect(run(["/bin/true"], { extra: [[target, 0]] })).rejects.toThrow("from 3 to 1023");
 });
@@ -150,6 +177,16 @@ test("a launcher is used again, and keeps nothing of the command before", async 
   const first = await parent({});
   await parent({ cwd: "/tmp", limits: { openFiles: 50 }, env: { SECRET: "x" }, extra: [[7, 0]] });
   expect(await parent({})).toBe(first);
+});
+
+test("output that is read at the exit is never taken for the launcher's words", async () => {
+  const { launchers, pid } = poolAndLauncher();
+  const marker = `${tempDir()}/marker`;
+  const starting = begin(sh('printf "%100s" $PPID; : >"$1"', marker), {}, launchers);
+  // Without returning to the event loop, so that the output and every event are read in one turn.
+  while (!existsSync(marker) || childrenOf(pid).length > 0 || statOf(pid)[0] !== "S");
+  await (await starting).gone;
+  expect(Number((await run(sh("echo $PPID"), {}, launchers)).stdout)).toBe(pid);
 });
 
 test("a finished command's handle cannot touch the launcher's next command", async () => {
