@@ -49,7 +49,8 @@ export interface Draft {
   readonly policy: Policy;
   readonly accounts: Accounts;
   readonly problems: Problem[];
-  /** Empty if the policy has errors. */
+  /** False if a rule may have been read only in part; its tests are then not run. */
+  readonly isWhole: boolean;
   readonly results: readonly TestResult[];
 }
 
@@ -102,9 +103,10 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
     secretive: secretiveAmong(rules),
   };
   const results: TestResult[] = [];
-  const tests = problems.some(isError) ? [] : files.flatMap((file) => file.tests ?? []);
+  const isWhole = !problems.some((problem) => isError(problem) && problem.at.offset !== undefined);
+  const tests = isWhole ? files.flatMap((file) => file.tests ?? []) : [];
   for (const test of tests) results.push(await runTest(test, policy, accounts));
-  return { policy, accounts, problems, results };
+  return { policy, accounts, problems, isWhole, results };
 }
 
 /** Everything that a server has to say about a draft; any error among it keeps the policy out. */

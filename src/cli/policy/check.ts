@@ -11,10 +11,8 @@ async function check(path: string, options: CommonOptions & { strict?: boolean }
   const draft = await inspect(path, options, "check");
   const { ruleCount: rules, sha256, server } = draft.policy;
   // A rule that was read only in part would draw warnings that it does not deserve.
-  const isWhole = !draft.problems.some((problem) => isError(problem) && problem.at.offset !== undefined);
-  const advice = isWhole
-    ? await lint(draft.policy, options.serverUser === undefined ? "assumed" : "given")
-    : [];
+  const serverUser = options.serverUser === undefined ? "assumed" : "given";
+  const advice = draft.isWhole ? await lint(draft.policy, serverUser) : [];
   const problems = inOrder([...objectionsTo(draft), ...advice]);
   const errors = problems.filter(isError).length;
   const warnings = problems.length - errors;

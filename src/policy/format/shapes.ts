@@ -43,12 +43,12 @@ export function scalar<T>(json: JsonSchema, parse: (text: string) => T): Shape<T
   };
 }
 
-/** A list, or a single item in its place. */
+/** A list, or a single item in its place. With all its items commented out, it is empty. */
 export function listOf<T>(item: Shape<T>, minItems: 0 | 1 = 0): Shape<T[]> {
   return {
     json: { anyOf: [{ type: "array", items: item.json, minItems }, item.json] },
     read(tree, key, problems) {
-      const items = tree.kind === "list" ? tree.items : [tree];
+      const items = tree.kind === "list" ? tree.items : tree.kind === "nothing" ? [] : [tree];
       if (items.length < minItems) problems.push(errorAt(tree.at, `${key}: the list is empty`));
       return items.map((each) => item.read(each, key, problems)).filter((value) => value !== undefined);
     },
@@ -89,6 +89,12 @@ function closest(typed: string, keys: string[]): string | undefined {
   return keys.filter((key) => distance(key) <= 2).sort((a, b) => distance(a) - distance(b))[0];
 }
 
+/** A program that writes `runAs: null` does not mean a user called null. */
+function withoutNull(tree: Tree): Tree {
+  const isNull = tree.kind === "text" && !tree.quoted && /^(null|~)$/i.test(tree.text);
+  return isNull ? { kind: "nothing", at: tree.at } : tree;
+}
+
 type Fields = Readonly<Record<string, Shape<unknown>>>;
 type Values<F extends Fields, R extends keyof F> = { readonly [K in keyof F]?: Read<F[K]> } & {
   readonly [K in R]: Read<F[K]>;
@@ -117,7 +123,7 @@ export function record<F extends Fields, R extends keyof F & string = never>(
       const misspelt: (string | undefined)[] = [];
       for (const [name, field] of tree.fields) {
         const shape = shapes.get(name);
-        if (shape) values[name] = shape.read(field.value, name, problems);
+        if (shape) values[name] = shape.read(withoutNull(field.value), name, problems);
         else if (!ignored?.test(name)) {
           const meant = closest(name, keys);
           const hint = meant ? `did you mean "${meant}"?` : `the keys here are ${keys.join(", ")}`;

@@ -10,7 +10,7 @@ export interface Field {
 
 export type Tree = { readonly at: Place } & (
   | { readonly kind: "nothing" }
-  | { readonly kind: "text"; readonly text: string }
+  | { readonly kind: "text"; readonly text: string; readonly quoted?: boolean }
   | { readonly kind: "list"; readonly items: readonly Tree[] }
   | { readonly kind: "map"; readonly fields: ReadonlyMap<string, Field> }
 );
@@ -25,6 +25,9 @@ export const MAX_ALIAS_VALUES = 1_000_000;
 function syntaxProblem(source: Source, { code, message, pos: [offset] }: YAMLError): Problem {
   const at = { source, offset };
   if (code === "TAB_AS_INDENT") return errorAt(at, "a tab is used for indentation", "indent with spaces");
+  const line = source.text.slice(offset, offset + 200).split("\n")[0] ?? "";
+  if (line.includes("\u00a0"))
+    return errorAt(at, "this line has a no-break space", "type a plain space in its place");
   if (code === "MULTIPLE_DOCS") {
     return errorAt(at, "a second YAML document starts here", "use one file for each, in a folder");
   }
@@ -65,7 +68,7 @@ function convert(root: ParsedNode, source: Source, budget: AliasBudget, problems
     if (isAlias(node)) return expand(node.source, at);
     if (isSeq(node)) return { kind: "list", at, items: node.items.map((item) => visit(item, at)) };
     if (isScalar(node) && (node.source !== "" || node.type !== "PLAIN")) {
-      return { kind: "text", at, text: node.source };
+      return { kind: "text", at, text: node.source, quoted: node.type !== "PLAIN" };
     }
     if (!isMap(node)) return { kind: "nothing", at };
     const fields = new Map<string, Field>();

@@ -1,0 +1,313 @@
+import { createHash } from "node:crypto";
+import * as fs from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { describe, expect, test } from "vitest";
+import { follow, openEnd } from "../../src/policy/files/writers.js";
+import { authorize } from "../../src/policy/index.js";
+import { exec, rootTest, tempDir, testIf, UID } from "../support/system.js";
+import {
+  afterMounting,
+  allows,
+  ask,
+  CALLER,
+  callerWith,
+  load,
+  loading,
+  OTHER,
+  openDescriptors,
+  refusalOf,
+  requestFor,
+  save,
+  script,
+  withLibrary,
+  withRules,
+} from "./support.js";
+
+const sha256Of = (path) => createHash("sha256").update(fs.readFileSync(path)).digest("hex");
+
+function folderIn(parent, name, mode = 0o755) {
+  fs.mkdirSync(`${parent}/${name}`);
+  fs.chmodSync(`${parent}/${name}`, mode);
+  return `${parent}/${name}`;
+}
+
+describe("a policy that others can change", () => {
+  test("is refused if the file, or any folder on the way, is writable by everyone", async () => {
+    const top = tempDir();
+    const path = save(withRules({}), `${folderIn(top, "inner")}/policy.yaml`);
+    fs.chmodSync(path, 0o646);
+    expect(await refusalOf(path)).toContain(`${path} is writable by everyone`);
+    fs.chmodSync(path, 0o644);
+    fs.chmodSync(top, 0o777);
+    expect(await refusalOf(path)).toContain(`${top} is writable by everyone`);
+  });
+
+  test("may lie in a sticky folder, but may not be one", async () => {
+    const sticky = folderIn(tempDir(), "sticky", 0o1777);
+    expect(await refusalOf(save(withRules({}), `${sticky}/policy.yaml`))).toBe("it loaded");
+    expect(await refusalOf(sticky)).toContain(`${sticky} is writable by everyone`);
+  });
+
+  rootTest("is refused if a stranger owns it, or a symlink to it in a sticky folder", async () => {
+    const path = save(withRules({}));
+    const link = `${folderIn(tempDir(), "sticky", 0o1777)}/link`;
+    fs.symlinkSync(path, link);
+    fs.lchownSync(link, OTHER, OTHER);
+    expect(await refusalOf(link)).toContain(`${link} is owned by UID ${OTHER}`);
+    fs.chownSync(path, OTHER, OTHER);
+    expect(await refusalOf(path)).toContain(`${path} is owned by UID ${OTHER}`);
+  });
+
+  rootTest("is accepted under umask 002 only while its group is private", async () => {
+    const etc = tempDir();
+    const checkout = folderIn(tempDir(), "checkout", 0o775);
+    const path = save(withRules({}), `${checkout}/policy.yaml`);
+    fs.chmodSync(path, 0o664);
+    for (const owned of [checkout, path]) fs.chownSync(owned, 7000, 7000);
+    const loadWith = (group, others = "") => {
+      save(`dev:x:7000:7000::/:/bin/sh\n${others}`, `${etc}/passwd`);
+      save(`${group}\n`, `${etc}/group`);
+      const mounts = `mount --bind ${etc}/passwd /etc/passwd; mount --bind ${etc}/group /etc/group`;
+      return afterMounting(mounts, [
+        "setpriv",
+        "--reuid=7000",
+        "--regid=7000",
+        "--clear-groups",
+        ...loading(path),
+      ]);
+    };
+    expect(await loadWith("dev:x:7000:")).toBe("loaded");
+    expect(await loadWith("dev:x:7000:guest")).toContain("writable by its group");
+    expect(await loadWith("staff:x:7000:")).toContain("writable by its group");
+    expect(await loadWith("dev:x:7000:", "guest:x:7001:7000::/:/bin/sh\n")).toContain(
+      "writable by its group",
+    );
+    // user::rw-, user:7001:rw-, group::r--, mask::rw-, other::r--
+    const acl =
+      "02000000 01000600ffffffff 02000600591b0000 04000400ffffffff 10000600ffffffff 20000400ffffffff";
+    const setAcl = `import os; os.setxattr("${path}", "system.posix_acl_access", bytes.fromhex("${acl}"))`;
+    expect(await exec(["python3", "-c", setAcl])).toMatchObject({ code: 0 });
+    expect(await loadWith("dev:x:7000:")).toContain(`${path} is writable by its group`);
+  });
+
+  rootTest("is accepted as Kubernetes lays out a ConfigMap, if it is mounted read-only", async () => {
+    const volume = folderIn(tempDir(), "volume", 0o777);
+    const file = save(withRules({}), `${folderIn(volume, "..2026_12_21")}/policy.yaml`);
+    fs.symlinkSync("..2026_12_21", `${volume}/..data`);
+    fs.symlinkSync("..data/policy.yaml", `${volume}/policy.yaml`);
+    const readOnly = `mount --bind ${volume} ${volume}; mount -o remount,bind,ro ${volume}`;
+    expect(await refusalOf(volume)).toContain("writable by everyone");
+    expect(await afterMounting(readOnly, loading(volume))).toBe("loaded");
+    expect(await afterMounting(readOnly, loading(`${volume}/policy.yaml`))).toBe("loaded");
+    fs.chmodSync(file, 0o666);
+    expect(await afterMounting(readOnly, loading(volume))).toContain("writable by everyone");
+  });
+});
+
+describe("the command's file", () => {
+  const REFUSED = "rule r0: another user can write or replace the command's file";
+
+  test("is handed over open, so a swap after the check changes nothing", async () => {
+    const command = script(`${tempDir()}/tool`);
+    const { file } = await authorize(await load({ command }), callerWith(), requestFor([command]));
+    fs.renameSync(save("swapped"), command);
+    expect(fs.readFileSync(`/proc/self/fd/${file.fd}`, "utf8")).toContain("echo one");
+    fs.closeSync(file.fd);
+  });
+
+  test("is not used if it was swapped between the look at it and the open", async () => {
+    const command = script(`${tempDir()}/tool`);
+    const trail = await follow(command);
+    fs.renameSync(script(`${command}.new`), command);
+    expect(() => openEnd(trail, fs.constants.O_RDONLY)).toThrow("replaced while it was being checked");
+  });
+
+  test("is refused once others can write it, its folder or a folder behind its symlink", async () => {
+    const [near, far] = [tempDir(), tempDir()];
+    const real = script(`${far}/tool`);
+    const command = `${near}/tool`;
+    fs.symlinkSync(real, command);
+    const policy = await load({ command });
+    for (const path of [real, near, far]) {
+      expect(await allows(policy, [command])).toBe(true);
+      fs.chmodSync(path, 0o757);
+      expect((await ask(policy, [command])).reason).toBe(REFUSED);
+      fs.chmodSync(path, 0o755);
+    }
+  });
+
+  rootTest("may belong to the run-as user, and to no other", async () => {
+    const command = script(`${tempDir()}/tool`);
+    fs.chownSync(command, OTHER, OTHER);
+    const policy = await load({ command, runAs: [OTHER, "root", "caller"] });
+    expect(await allows(policy, [command])).toBe(true);
+    for (const user of ["root", `${CALLER}`])
+      expect((await ask(policy, [command], { user })).reason).toBe(REFUSED);
+  });
+
+  test("is called missing or not executable only to a caller that may run it", async () => {
+    const folder = tempDir();
+    const command = ["missing", "plain", "fifo", "loop"].map((name) => `${folder}/${name}`);
+    script(command[1], 0o644);
+    await exec(["mkfifo", "-m", "755", command[2]]);
+    fs.symlinkSync("loop", command[3]);
+    const policy = await load({ command, args: ["x"] });
+    const kinds = await Promise.all(command.map(async (path) => (await ask(policy, [path, "x"])).file.kind));
+    expect(kinds).toEqual(["not-found", "not-executable", "not-executable", "not-executable"]);
+    expect(await ask(policy, [command[0], "y"])).toEqual(await ask(policy, [command[1], "y"]));
+  });
+
+  test("leaves no descriptor behind when it is refused", async () => {
+    const policy = await load({ sha256: "0".repeat(64) });
+    const before = openDescriptors();
+    expect((await ask(policy, ["echo"])).reason).toContain("pinned sha256");
+    expect(openDescriptors()).toBe(before);
+  });
+
+  test("cannot be opened without descriptors, and then nothing is allowed", async () => {
+    const code = `const policy = await loadPolicy("${save(withRules({}))}");
+      const { openSync, writeSync } = await import("node:fs");
+      try { for (;;) openSync("/dev/null"); } catch {}
+      writeSync(1, await authorize(policy, caller, request("echo")).then(({ kind }) => kind, ({ code }) => code));`;
+    expect((await exec(["prlimit", "--nofile=256", ...withLibrary(code)])).stdout).toBe("EMFILE");
+  });
+});
+
+describe("sha256", () => {
+  const bytesRead = () => Number(/rchar: (\d+)/.exec(fs.readFileSync("/proc/self/io", "utf8"))[1]);
+
+  test("is computed once, without holding up others, and again after a change that keeps size and mtime", async () => {
+    const command = script(`${tempDir()}/tool`);
+    const SIZE = 32 << 20;
+    fs.truncateSync(command, SIZE);
+    fs.utimesSync(command, 1, 1);
+    const policy = await load([{ command, sha256: sha256Of(command).toUpperCase() }, {}]);
+    // A file that changed a moment ago is hashed every time.
+    await sleep(2100);
+    const before = bytesRead();
+    let hashed = false;
+    const slow = Promise.all([1, 2, 3].map(() => allows(policy, [command]))).finally(() => {
+      hashed = true;
+    });
+    await new Promise(setImmediate);
+    expect([await allows(policy, ["echo"]), hashed]).toEqual([true, false]);
+    expect([...(await slow), await allows(policy, [command])]).toEqual([true, true, true, true]);
+    expect(Math.round((bytesRead() - before) / SIZE)).toBe(1);
+    fs.writeFileSync(command, "#?", { flag: "r+" });
+    fs.utimesSync(command, 1, 1);
+    expect(await allows(policy, [command])).toBe(false);
+  });
+
+  test("does not vouch for a file that is written while it is hashed", async () => {
+    const command = script(`${tempDir()}/tool`);
+    fs.truncateSync(command, 32 << 20);
+    const policy = await load({ command, sha256: sha256Of(command) });
+    await sleep(20);
+    const before = bytesRead();
+    const verdict = allows(policy, [command]);
+    while (bytesRead() - before < 1 << 20) await new Promise(setImmediate);
+    fs.writeFileSync(command, "#?", { flag: "r+" });
+    expect(await verdict).toBe(false);
+  });
+});
+
+describe("a path that the caller chose", () => {
+  function layOut() {
+    const top = tempDir();
+    const logs = folderIn(top, "logs");
+    folderIn(logs, "old");
+    folderIn(top, "logs-private");
+    save("", `${logs}/app.log`);
+    const links = {
+      near: "old/../app.log",
+      absolute: `${logs}/old`,
+      around: "../logs/app.log",
+      out: "/etc",
+      up: "..",
+      dangling: `${top}/nothing`,
+      loop: "loop",
+      probe: `${top}/logs-private/../logs/app.log`,
+      late: "nothing/../out",
+    };
+    for (const [name, target] of Object.entries(links)) fs.symlinkSync(target, `${logs}/${name}`);
+    fs.symlinkSync("/etc", Buffer.concat([Buffer.from(`${logs}/`), Buffer.from([0xff])]));
+    return { top, logs };
+  }
+
+  test("is allowed within the folder, whether or not it exists", async () => {
+    const { logs } = layOut();
+    const policy = await load({ args: [{ under: logs, repeat: true }] });
+    const inside = [
+      "",
+      "/",
+      "/app.log",
+      "//./old/",
+      "/new/deep",
+      "/app.log/x",
+      "/near",
+      "/absolute/x",
+      "/around",
+      "/..x",
+    ];
+    expect((await ask(policy, ["echo", ...inside.map((rest) => logs + rest)])).reason).toBeUndefined();
+  });
+
+  test("is refused, always in the same words, for .., look-alikes and symlinks that lead out", async () => {
+    const { logs } = layOut();
+    const policy = await load({ args: [{ under: logs, repeat: true }] });
+    const long = "x".repeat(256);
+    const outside = [
+      "-private",
+      "/../logs/app.log",
+      "/old/..",
+      "/out/passwd",
+      "/out/nothing",
+      "/up",
+      "/dangling",
+    ];
+    const odd = ["/loop", "/probe", "/late", `/old/${long}`, `/nothing/${long}`];
+    const paths = [...outside, ...odd].map((rest) => logs + rest);
+    for (const path of [...paths, "app.log", Buffer.from(`${logs}/\xff`, "latin1")]) {
+      const { reason } = await ask(policy, ["echo", `${logs}/app.log`, path]);
+      expect(reason, `${path}`).toBe(`rule r0: argument 2 must be <path under ${logs}>`);
+    }
+  });
+
+  test("becomes the working folder by its real path, also below a symlink of the administrator's", async () => {
+    const { top, logs } = layOut();
+    fs.symlinkSync("logs", `${top}/current`);
+    fs.symlinkSync(`${top}/current/old`, `${logs}/spelled`);
+    const policy = await load({ cwd: { allow: `${top}/current` } });
+    const { grant } = await ask(policy, ["echo"], { cwd: `${top}/current/spelled` });
+    expect([`${grant.cwd}`, grant.cwdIsResolved]).toEqual([`${fs.realpathSync(logs)}/old`, true]);
+    expect(await allows(policy, ["echo"], { cwd: `${top}/current/out` })).toBe(false);
+  });
+
+  rootTest("is refused if a stranger made the folder itself a symlink", async () => {
+    const link = `${tempDir()}/uploads`;
+    fs.symlinkSync("/etc", link);
+    fs.lchownSync(link, CALLER, CALLER);
+    expect(await allows(await load({ args: [{ under: link }] }), ["echo", `${link}/shadow`])).toBe(false);
+  });
+
+  const fuseTest = testIf(UID === 0 && fs.existsSync("/dev/fuse"), "needs root and /dev/fuse");
+
+  fuseTest("on a mount that hangs is refused in the end, and meanwhile others are served", async () => {
+    const [hung, healthy] = [tempDir(), tempDir()];
+    const path = save(withRules({ args: [{ under: [hung, healthy] }] }));
+    // Nothing answers on the descriptor, so every look at the mount waits until it is closed.
+    const code = `const { openSync, closeSync } = await import("node:fs");
+      const { execFileSync } = await import("node:child_process");
+      const fuse = openSync("/dev/fuse", "r+");
+      const options = "fd=3,rootmode=40000,user_id=0,group_id=0";
+      execFileSync("mount", ["-ic", "-t", "fuse", "-o", options, "hung", "${hung}"], { stdio: [0, 1, 2, fuse] });
+      const policy = await loadPolicy("${path}");
+      const show = async (path) => console.log((await authorize(policy, caller, request("echo", path))).kind);
+      const stuck = [1, 2, 3, 4, 5, 6].map((n) => show("${hung}/" + n));
+      await show("${healthy}/x");
+      await Promise.all(stuck);
+      closeSync(fuse);`;
+    const output = await afterMounting("", ["timeout", "-s", "KILL", "20", ...withLibrary(code)]);
+    expect(output.split("\n")).toEqual(["allow", ...Array(6).fill("deny")]);
+  });
+});
