@@ -92,4 +92,6 @@ _Noreturn void become_command(struct request *request, pid_t parent, int report_
 bool enter_sandbox(const struct request *request);
 bool forbid_network_sockets(void);
 bool find_self_in_proc(void);
-void signal_descendants(int signal, pid_t except_group);
+void begin_search(int signal, pid_t command, pid_t except_group);
+bool continue_search(void);
+void stop_search(void);

@@ -35,7 +35,8 @@ static struct {
 
 static struct job {
   bool active;
-  pid_t leader; // 0 once reaped. Until then no other process or group can have this number.
+  pid_t command;
+  pid_t leader; // The same, but 0 once reaped. Until then no other process or group can have it.
   int report_fd; // -1 once the child has executed the command or failed to.
   bool started, group_is_killed;
   pid_t warned_group;
@@ -106,7 +107,8 @@ static void fork_command(struct request *request) {
     refuse(STEP_FORK, errno);
     close(report[0]);
   } else {
-    job = (struct job){.active = true, .leader = child, .report_fd = report[0], .warned_group = -1};
+    job = (struct job){
+        .active = true, .command = child, .leader = child, .report_fd = report[0], .warned_group = -1};
   }
   close(report[1]);
 }
@@ -157,6 +159,7 @@ static void reap(void) {
   }
   if (pid < 0 && errno == ECHILD && job.active) {
     job = (struct job){.report_fd = -1};
+    stop_search();
     tell(EVENT_GONE, 0, 0);
   }
 }
@@ -170,6 +173,7 @@ static void end_now(void) {
   if (!job.active || job.group_is_killed) return;
   signal_group(SIGKILL);
   job.group_is_killed = true;
+  stop_search();
   job.term_at = 0;
   job.kill_at = now_ms() + (job.leader ? SEARCH_DELAY_MS : 0);
 }
@@ -184,19 +188,21 @@ static void end_gently(void) {
   job.kill_at = now_ms() + grace_ms;
 }
 
-// Sends what is due, and returns the time until more is, or -1.
+// Does some of what is due, and returns the time until more is, or -1.
 static int keep_ending(void) {
   if (!job.kill_at) return -1;
   if (job.term_at && now_ms() >= job.term_at) {
-    signal_descendants(SIGTERM, job.warned_group);
+    begin_search(SIGTERM, job.command, job.warned_group);
     job.term_at = 0;
   }
   if (now_ms() >= job.kill_at) end_now();
-  if (now_ms() >= job.kill_at) {
-    signal_descendants(SIGKILL, -1);
+  if (continue_search()) return 0;
+  if (job.group_is_killed && now_ms() >= job.kill_at) {
+    begin_search(SIGKILL, job.command, -1);
     // Slower and slower, since a process in an uninterruptible wait can outlast any signal.
     if (job.retry_ms < MAX_RETRY_MS) job.retry_ms += 5;
     job.kill_at = now_ms() + job.retry_ms;
+    return 0;
   }
   int64_t wait = (job.term_at ? job.term_at : job.kill_at) - now_ms();
   return wait > 0 ? wait : 0;

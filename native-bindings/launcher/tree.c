@@ -10,7 +10,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-enum { PIDFD_SEND_SIGNAL = 424, MAX_DEPTH = 4096 };
+enum { PIDFD_SEND_SIGNAL = 424, MAX_DEPTH = 4096, VISITS_PER_STEP = 16 };
 
 struct process {
   pid_t pid, parent, group;
@@ -19,6 +19,13 @@ struct process {
 
 // As /proc shows it, which may belong to an outer PID namespace.
 static struct process self;
+
+static struct search {
+  DIR *proc; // NULL if no search is under way.
+  int signal;
+  pid_t command, except_group;
+  bool has_wrapped;
+} search;
 
 static bool read_process(int folder, const char *path, struct process *process) {
   char text[1024];
@@ -67,22 +74,45 @@ static void deliver(int folder, const struct process *process, int signal) {
   if (process->parent == self.pid && self.pid == getpid()) kill(process->pid, signal);
 }
 
-// One pass. It can miss a process that is born or orphaned meanwhile, so the caller repeats SIGKILL
-// until it has no children.
-void signal_descendants(int signal, pid_t except_group) {
-  DIR *proc = opendir("/proc");
-  if (!proc) return;
-  for (struct dirent *entry; (entry = readdir(proc));) {
-    if (atoi(entry->d_name) <= 0) continue;
-    int folder = openat(dirfd(proc), entry->d_name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (folder < 0) continue;
-    struct process process;
-    if (read_descendant(folder, &process) && process.group != except_group) {
-      deliver(folder, &process, signal);
-      // A stopped process acts on nothing but SIGKILL until it continues.
-      if (signal != SIGKILL) deliver(folder, &process, SIGCONT);
-    }
-    close(folder);
+static void visit(const char *name) {
+  int folder = openat(dirfd(search.proc), name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+  if (folder < 0) return;
+  struct process process;
+  if (read_descendant(folder, &process) && process.group != search.except_group) {
+    deliver(folder, &process, search.signal);
+    // A stopped process acts on nothing but SIGKILL until it continues.
+    if (search.signal != SIGKILL) deliver(folder, &process, SIGCONT);
   }
-  closedir(proc);
+  close(folder);
+}
+
+void stop_search(void) {
+  if (search.proc) closedir(search.proc);
+  search.proc = NULL;
+}
+
+// One search can miss a process that is born meanwhile, so the caller repeats SIGKILL until it has no
+// children. PIDs from the command's up come first, since that is where its descendants mostly are.
+void begin_search(int signal, pid_t command, pid_t except_group) {
+  stop_search();
+  search = (struct search){opendir("/proc"), signal, command, except_group, false};
+}
+
+// In small steps, so that the search can stop as soon as the tree is gone. When a thousand trees end
+// at once, a full search for each takes a minute. Returns whether there is more to do.
+bool continue_search(void) {
+  for (int visits = 0; search.proc && visits < VISITS_PER_STEP;) {
+    struct dirent *entry = readdir(search.proc);
+    pid_t pid = entry ? atoi(entry->d_name) : 0;
+    if (pid > 0 && (pid < search.command) == search.has_wrapped) {
+      visit(entry->d_name);
+      visits++;
+    } else if (!entry && !search.has_wrapped) {
+      rewinddir(search.proc);
+      search.has_wrapped = true;
+    } else if (!entry) {
+      stop_search();
+    }
+  }
+  return search.proc != NULL;
 }

@@ -134,6 +134,13 @@ namespaceTest("processes that keep forking into new sessions do not outrun the e
   expect(results[3].stdout).not.toContain("probe");
 });
 
+namespaceTest("a descendant is found though the PIDs wrapped round after its command started", async () => {
+  const next = (pid) => `echo ${pid - 1} >/proc/sys/kernel/ns_last_pid`;
+  const wrap = sh(`${next(100)}; setsid sleep 600 & echo $$ $!`);
+  const [, result] = await inDaemon(AS_PID_1, [sh(next(5000))], [wrap, { end: "now" }]);
+  expect(result.stdout).toMatch(/^50\d\d 100\n$/);
+});
+
 namespaceTest("a tree ends where /proc belongs to an outer PID namespace", async () => {
   const prefix = AS_PID_1.filter((option) => option !== "--mount-proc");
   const [result] = await inDaemon(prefix, [sh("setsid sleep 600 &"), { end: true }]);
