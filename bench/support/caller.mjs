@@ -23,6 +23,7 @@ export function startCaller(name, module, user, nodeFlags) {
     throw new Error(`the process of ${user.name} ended with ${signal ?? code}`);
   };
   return {
+    pid: child.pid,
     async call(method, ...args) {
       child.send({ method, args });
       const answer = Promise.race([once(child, "message"), died()]);
