@@ -287,6 +287,14 @@ describe("what is shipped", () => {
     },
   );
 
+  test("the manual's example passes its own tests", async () => {
+    const manual = readFileSync(new URL("../../docs/policy.md", import.meta.url), "utf8");
+    expect(await json("test", save(/```yaml\n(.*?)```/s.exec(manual)[1]))).toMatchObject({
+      code: 0,
+      passed: 2,
+    });
+  });
+
   test("the JSON Schema is current: `peerexec policy schema > policy/policy.schema.json` renews it", () => {
     expect(JSON.parse(readFileSync(`${PACKAGE}/policy/policy.schema.json`, "utf8"))).toEqual(jsonSchema());
   });

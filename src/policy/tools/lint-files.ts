@@ -1,5 +1,5 @@
 // Warnings about the files that a rule names, as they are on this machine.
-import { closeSync, realpathSync, statSync } from "node:fs";
+import { closeSync, existsSync, realpathSync, statSync } from "node:fs";
 import { posix } from "node:path";
 import { findUser, groupsOf } from "../../../native-bindings/accounts.js";
 import type { Uid } from "../../../native-bindings/ids.js";
@@ -43,10 +43,7 @@ export async function lintCommands(rule: Rule, server: Uid): Promise<Problem[]> 
     );
     // One name in several folders is how a rule covers several systems.
     const isElsewhere = (): boolean =>
-      rule.commands.some(
-        ({ value }) =>
-          posix.basename(value) === posix.basename(path) && statSync(value, { throwIfNoEntry: false }),
-      );
+      rule.commands.some(({ value }) => posix.basename(value) === posix.basename(path) && existsSync(value));
     const warn = (message: string, hint?: string): void => void problems.push(warningAt(at, message, hint));
     if (file.kind === "not-found") {
       if (!isElsewhere()) warn(`the command ${path} does not exist on this machine`);
