@@ -128,9 +128,10 @@ test("a process cannot hide behind a name that looks like the rest of its stat l
 });
 
 namespaceTest("processes that keep forking into new sessions do not outrun the end", async () => {
-  const flee = [sh('"$1" flee; sleep 0.1', compileProbe()), { end: "now" }];
+  const flee = [sh('"$1" flee || exit; sleep 0.1', compileProbe()), { end: "now" }];
   const results = await inDaemon(AS_PID_1, flee, flee, flee, [sh("cat /proc/[0-9]*/comm")]);
-  expect(results[3].stdout).toContain("node");
+  expect(results.slice(0, 3).map(({ exitCode }) => exitCode)).toEqual([0, 0, 0]);
+  expect(results[3].stdout).toContain("peerexec-launch");
   expect(results[3].stdout).not.toContain("probe");
 });
 
