@@ -21,6 +21,11 @@ export interface Descriptors {
   receive(url: string, options?: ReceiveOptions): Promise<number>;
 }
 
+interface Allowance {
+  readonly maxQueuedDescriptors?: number;
+  readonly readAheadBytes?: number;
+}
+
 type Done = (error?: Error | null) => void;
 
 /** grpcfd has room for this many descriptors in one read. */
@@ -44,8 +49,8 @@ export class Connection extends Duplex {
   #retry: NodeJS.Timeout | undefined;
 
   /** Owns `fd` and `peer` once it returns. */
-  constructor(fd: number, peer: PinnedPeer, maxQueuedDescriptors?: number) {
-    super({ allowHalfOpen: false });
+  constructor(fd: number, peer: PinnedPeer, { maxQueuedDescriptors, readAheadBytes }: Allowance) {
+    super({ allowHalfOpen: false, readableHighWaterMark: readAheadBytes });
     this.#fd = fd;
     this.#peer = peer;
     this.#inbox = new Inbox(maxQueuedDescriptors);

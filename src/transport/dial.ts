@@ -20,6 +20,9 @@ export interface DialOptions {
 
 const rootOrSelf: Authorizer = ({ uid }) => uid === 0 || uid === process.geteuid?.();
 const MAX_PAUSE_MS = 50;
+// Node 20's HTTP/2 stops reading while a write is in progress, so two ends whose windows exceed the
+// socket's buffer would wait for each other for ever. The client, which trusts its peer, reads on.
+const READ_AHEAD_BYTES = 16 << 20;
 
 /** Connects, and checks who listens there before a byte is sent. */
 export async function dial(address: string, options: DialOptions = {}): Promise<Connection> {
@@ -42,7 +45,7 @@ export async function dial(address: string, options: DialOptions = {}): Promise<
       const details = `the server at ${shown} runs as UID ${server.credentials.uid}, which is not trusted`;
       throw new PeerExecError(Code.PermissionDenied, details);
     }
-    return new Connection(fd, server, options.maxQueuedDescriptors);
+    return new Connection(fd, server, { ...options, readAheadBytes: READ_AHEAD_BYTES });
   } catch (error) {
     if (fd !== undefined) closeSync(fd);
     if (error instanceof PeerExecError) throw error;

@@ -121,7 +121,7 @@ function accept(socket: Socket, options: ListenOptions): void {
     }
     // Only a socket made from a descriptor can be told not to read.
     fd = duplicate(accepted);
-    connection = new Connection(fd, peer, options.maxQueuedDescriptors);
+    connection = new Connection(fd, peer, { maxQueuedDescriptors: options.maxQueuedDescriptors });
   } catch (error) {
     peer?.close();
     if (fd !== undefined) closeSync(fd);

@@ -168,6 +168,25 @@ describe("a channel over a connection", () => {
     expect(served.connections).toHaveLength(1);
   });
 
+  test("streams both ways at once through windows larger than the socket's buffer", async () => {
+    const window = 4 << 20;
+    const widen = (_, call) => {
+      call.stream.session.settings({ initialWindowSize: window });
+      call.stream.session.setLocalWindowSize(window);
+      return call;
+    };
+    const served = await serving({ interceptors: [widen] });
+    const channel = channelOver(await dialled(served.address));
+    const { client } = clientOf(channel, { "grpc-node.flow_control_window": window });
+    let echoed = 0;
+    for (let calls = 0; calls < 4; calls++) {
+      const call = client.talk().on("error", () => {});
+      call.on("data", () => echoed++);
+      for (let i = 0; i < 10; i++) call.write("x".repeat(1 << 20));
+    }
+    await expect.poll(() => echoed).toBe(40);
+  });
+
   test("shares it with no second client", async () => {
     const served = await serving();
     const channel = channelOver(await dialled(served.address));
