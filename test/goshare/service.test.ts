@@ -132,3 +132,12 @@ test("a client that leaves takes its command with it", async () => {
   await expect.poll(() => server.records("exit")).toMatchObject([{ reason: "disconnected" }]);
   expect(isRunning(responses[0].pid)).toBe(false);
 });
+
+test("--goshare-socket alone opens no other socket, unless PEEREXEC_SOCKET names one", async () => {
+  const dir = tempDir();
+  const wrap = (argv) => argv.map((word) => (word === "--socket" ? "--goshare-socket" : word));
+  const alone = await serve({ wrap, spawnOptions: { env: {} } });
+  expect(alone.records("start")).toMatchObject([{ sockets: [alone.socket] }]);
+  const both = await serve({ wrap, spawnOptions: { env: { PEEREXEC_SOCKET: `${dir}/own.sock` } } });
+  expect(both.records("start")).toMatchObject([{ sockets: [`${dir}/own.sock`, both.socket] }]);
+});
