@@ -36,6 +36,7 @@ type Abortable = { readonly signal?: AbortSignal };
  */
 export class Client {
   readonly #reconnect: () => Promise<Link>;
+  readonly #retired = new Set<Link>();
   #link: Link | undefined;
   #opening: Promise<Link> | undefined;
 
@@ -68,9 +69,7 @@ export class Client {
     const sizes = { stdout: 0, stderr: 0 };
     const call: RunCall = new RunCall(await this.#connected(), start, options, {
       started(): void {
-        if (!input) return;
-        call.write(input);
-        call.endInput();
+        if (input) call.write(input, () => call.endInput());
       },
       output(name, bytes): void {
         chunks[name].push(bytes);
@@ -160,6 +159,7 @@ export class Client {
 
   /** Ends the connection, and with it every command that is not detached. */
   close(): void {
+    for (const link of this.#retired) link.close();
     this.#link?.close();
     this.#link = undefined;
   }
@@ -175,8 +175,15 @@ export class Client {
     return this.#link;
   }
 
+  /** Calls that still run on a link go on, though it takes no new ones. */
+  #retire(link: Link): void {
+    if (this.#retired.has(link)) return;
+    this.#retired.add(link);
+    link.closeWhenIdle(() => this.#retired.delete(link));
+  }
+
   async #replaceLink(): Promise<Link> {
-    this.#link?.close();
+    if (this.#link) this.#retire(this.#link);
     const link = await this.#reconnect();
     if (this.#link) this.#link = link;
     else link.close();

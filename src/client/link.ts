@@ -1,5 +1,6 @@
 // One checked connection to a server, with the gRPC stub that talks over it.
 import { setTimeout as sleep } from "node:timers/promises";
+import { connectivityState } from "@grpc/grpc-js";
 import { clientAddresses } from "../default-address.js";
 import { Code, errnoOf, messageOf, PeerExecError } from "../errors.js";
 import { PeerExecServiceClient } from "../gen/peerexec/v1/peerexec.js";
@@ -31,6 +32,7 @@ export class Link {
   readonly #born = performance.now();
   #used = false;
   #calls = 0;
+  #onIdle: (() => void) | undefined;
 
   constructor(connection: Connection) {
     const { target, credentials, options } = channelOver(connection);
@@ -47,7 +49,11 @@ export class Link {
   }
 
   get usable(): boolean {
-    return !this.lost && (this.#used || performance.now() - this.#born < UNUSED_MS);
+    if (this.lost) return false;
+    if (!this.#used) return performance.now() - this.#born < UNUSED_MS;
+    // After a GOAWAY the socket is still open, but takes no new calls.
+    const state = this.stub.getChannel().getConnectivityState(false);
+    return state === connectivityState.READY || state === connectivityState.CONNECTING;
   }
 
   /** Keeps the process alive for a call. Returns the function that ends this. */
@@ -55,8 +61,18 @@ export class Link {
     this.#used = true;
     if (this.#calls++ === 0) this.connection.ref();
     return () => {
-      if (--this.#calls === 0) this.connection.unref();
+      if (--this.#calls > 0) return;
+      this.connection.unref();
+      this.#onIdle?.();
     };
+  }
+
+  closeWhenIdle(closed: () => void): void {
+    this.#onIdle = () => {
+      this.close();
+      closed();
+    };
+    if (this.#calls === 0) this.#onIdle();
   }
 
   close(): void {

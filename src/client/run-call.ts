@@ -42,29 +42,32 @@ export class RunCall {
     const abort = (): void => this.cancel(aborted(signal, this.#started?.auditId));
     signal?.addEventListener("abort", abort);
 
-    let ending: Ending | undefined;
-    call.on("data", ({ message }: RunResponse) => {
-      if (message?.$case === "started") {
-        this.#started = { auditId: message.value.id, pid: message.value.pid };
-        listener.started?.(this.#started);
-      } else if (message?.$case === "exit") {
-        ending = endingOf(message.value);
-      } else if (message && !this.#cancelledBy) {
-        listener.output?.(message.$case, message.value);
-      }
-    });
-    // The status says the same.
-    call.on("error", () => {});
     this.outcome = new Promise((resolve, reject) => {
+      call.on("data", ({ message }: RunResponse) => {
+        if (!message || this.#cancelledBy) return;
+        if (message.$case === "started") {
+          this.#started = { auditId: message.value.id, pid: message.value.pid };
+          listener.started?.(this.#started);
+        } else if (message.$case !== "exit") {
+          listener.output?.(message.$case, message.value);
+        } else if (this.#started) {
+          this.#answered = true;
+          this.endInput();
+          resolve({ started: this.#started, ending: endingOf(message.value) });
+        }
+      });
+      // The status says the same.
+      call.on("error", () => {});
       call.on("status", (status: StatusObject) => {
-        this.#answered = true;
         release();
         signal?.removeEventListener("abort", abort);
+        if (this.#answered) return;
+        this.#answered = true;
         const settle = (): void => {
           const started = this.#started;
           if (this.#cancelledBy) reject(this.#cancelledBy);
-          else if (started && (ending || (start.detach && status.code === 0))) resolve({ started, ending });
           else if (status.code !== 0) reject(errorOf(status, link.lost, started?.auditId));
+          else if (started && start.detach) resolve({ started, ending: undefined });
           else reject(new PeerExecError(Code.Unavailable, "the server ended the call without a result"));
         };
         // Messages may still wait behind a pause.
@@ -80,17 +83,17 @@ export class RunCall {
     return this.#started?.auditId;
   }
 
-  /** `sent` may never be called once the call has ended. */
-  write(bytes: Buffer, sent?: () => void): void {
-    let offset = 0;
-    for (; bytes.length - offset > CHUNK_BYTES; offset += CHUNK_BYTES) {
-      this.#call.write({ message: { $case: "stdin", value: bytes.subarray(offset, offset + CHUNK_BYTES) } });
-    }
-    this.#call.write({ message: { $case: "stdin", value: bytes.subarray(offset) } }, () => sent?.());
+  /** One write at a time. `sent` may never be called once the call has ended. */
+  write(bytes: Buffer, sent: () => void): void {
+    if (this.#call.writableEnded) return;
+    const rest = bytes.subarray(CHUNK_BYTES);
+    this.#call.write({ message: { $case: "stdin", value: bytes.subarray(0, CHUNK_BYTES) } }, () =>
+      rest.length > 0 ? this.write(rest, sent) : sent(),
+    );
   }
 
   endInput(): void {
-    this.#call.end();
+    if (!this.#call.writableEnded) this.#call.end();
   }
 
   /** Has no effect after the status, when what is left must come out whether or not anyone reads it. */

@@ -37,6 +37,7 @@ export function startOf(command: Text, args: readonly Text[], options: SpawnOpti
     noStdin: options.stdin === false,
     mergeStderr: options.mergeStderr === true,
     descriptors: [],
+    linger: true,
   };
 }
 

@@ -64,12 +64,13 @@ export class Attachment<Request, Response> {
     return undefined;
   }
 
-  /** Ends the call with OK. A command that still runs is thereby detached. */
-  finish(last: Response): void {
+  /** Ends the call with OK, with `linger` only after the client's side. A running command is thereby detached. */
+  finish(last: Response, linger = false): void {
     if (this.#over) return;
     this.#over = true;
     this.#call.write(last);
-    this.#call.end();
+    if (linger && !this.#call.readableEnded) this.#call.on("end", () => this.#call.end()).resume();
+    else this.#call.end();
   }
 
   /** Ends the call with an error that is on record already. */

@@ -48,7 +48,7 @@ export function serveRun(context: Context, call: RunCall): void {
       relay(stdout, "stdout", call),
       relay(stderr, "stderr", call),
     ]);
-    attachment.finish({ message: { $case: "exit", value: exitOf(result) } });
+    attachment.finish({ message: { $case: "exit", value: exitOf(result) } }, start.linger);
   };
 
   call.on("data", (message: RunMessage) => {

@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { existsSync, readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { Code } from "../../src/index.js";
@@ -130,9 +131,9 @@ test.each(["INT", "TERM", "HUP", "QUIT", "USR1", "USR2"])(
 
 test("a client whose server hangs still obeys SIGINT", async () => {
   const server = await serve();
-  const run = start(server.command("run", "sh", "-c", "echo up; exec sleep 50 >&- 2>&- <&-"));
+  const run = start(server.command("run", "sh", "-c", "echo up; exec sleep 50"));
   await expect.poll(() => run.stdout).toBe("up\n");
   process.kill(server.pid, "SIGSTOP");
   run.child.kill("SIGINT");
-  expect((await run.done).code).toBe(130);
+  expect(await once(run.child, "exit")).toEqual([130, null]);
 });

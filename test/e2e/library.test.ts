@@ -87,6 +87,16 @@ test("an abort at any moment rejects with Cancelled and leaves no command behind
   expect([isRunning(pid), server.records("exit").length]).toEqual([false, server.records("allow").length]);
 });
 
+test("a client goes on after so many cancellations that HTTP/2 retires its connection", async () => {
+  const { client } = await setUp();
+  const { id } = await client.detach("sleep", ["50"]);
+  for (let round = 0; round < 15; round++) {
+    const waits = Array.from({ length: 100 }, () => client.waitJob(id, { signal: AbortSignal.timeout(20) }));
+    await Promise.allSettled(waits);
+  }
+  await expect.poll(() => client.run("true")).toMatchObject({ exitCode: 0 });
+});
+
 test("spawn gives live streams, the PID, and kill", async () => {
   const { client } = await setUp();
   const child = client.spawn("sh", ["-c", "read word; echo $$ $word; exec sleep 50"]);

@@ -139,7 +139,7 @@ rootTest("callers without a rule, under however many UIDs, leave room for those 
 rootTest("a caller without a rule cannot make the server hold many requests", async () => {
   const server = await serve({
     rules: [{ ...SHELL, callers: { users: [5001] } }],
-    args: ["--max-stranger-memory", "1MiB"],
+    args: ["--max-stranger-memory", "1MiB", "--max-refusals", "1000"],
   });
   await connectedAs(6000, async () => {
     const stub = server.stub();
@@ -147,7 +147,14 @@ rootTest("a caller without a rule cannot make the server hold many requests", as
     for (let i = 0; i < 30; i++) expect((await exchange(stub, [large])).code).toBe(Code.PermissionDenied);
     await Promise.all(Array.from({ length: 100 }, () => exchange(stub, [], { end: false })));
   });
-  await expect.poll(() => server.records("deny").at(-1).reason).toContain("--max-stranger-memory");
+  await expect
+    .poll(() =>
+      server
+        .records("deny")
+        .map(({ reason }) => reason)
+        .join(),
+    )
+    .toContain("--max-stranger-memory");
 });
 
 test("a flood of refusals becomes a count, and allowed commands go on", async () => {

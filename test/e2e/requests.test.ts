@@ -18,7 +18,7 @@ test("a stock client gets its PID, the relayed output and the exit", async () =>
     code: status.OK,
     stdout: `${seen.started.pid}\n`,
     stderr: "ab",
-    exit: { exitCode: 3 },
+    exit: { status: { value: 3 } },
   });
 });
 

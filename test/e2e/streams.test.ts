@@ -45,6 +45,11 @@ describe.each([
     expect(await sh(`yes | px sh -c 'head -n 1'`)).toMatchObject({ code: 0, stdout: "y\n", stderr: "" });
   });
 
+  test("output is whole when the command ends while input flows and the reader lags", async () => {
+    const { stdout, stderr } = await sh(`yes | px sh -c 'head -c 900000' | (sleep 1; wc -c)`);
+    expect([stdout, stderr]).toEqual(["900000\n", ""]);
+  });
+
   test("input that stays open does not hold up the result", async () => {
     const server = await serve();
     expect(await start(server.command("run", ...mode, "echo", "hi")).done).toMatchObject({

@@ -1,3 +1,4 @@
+import type { SocketConstructorOpts } from "node:net";
 import type { Writable } from "node:stream";
 import { ReadStream } from "node:tty";
 import { isForeground, makeRaw } from "../../../native-bindings/terminal-modes.js";
@@ -17,11 +18,13 @@ export class Keyboard {
   constructor(fd: number, to: Writable, raw: { readonly keepOutput: boolean } | undefined) {
     this.#fd = fd;
     this.#raw = raw;
-    this.#keys = new ReadStream(fd);
-    this.#keys.pause();
-    this.#keys.on("data", (bytes: Buffer) => {
-      if (!to.write(bytes)) this.#keys.pause();
-    });
+    // Only with `onread` does a pause stop the reading itself.
+    const buffer = Buffer.alloc(64 * 1024);
+    const onread = {
+      buffer,
+      callback: (size: number): boolean => to.write(Buffer.from(buffer.subarray(0, size))),
+    };
+    this.#keys = new ReadStream(fd, { onread } as SocketConstructorOpts).pause();
     to.on("drain", () => this.#taken && this.#keys.resume());
     this.#keys.on("end", () => to.end()).on("error", () => to.end());
     process.once("exit", () => this.release());

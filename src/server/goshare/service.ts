@@ -26,6 +26,7 @@ function startOf({ command, workdir }: CommandRequest, maxArgs: number): Start {
     noStdin: true,
     mergeStderr: false,
     descriptors: [],
+    linger: false,
   };
 }
 

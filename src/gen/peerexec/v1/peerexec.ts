@@ -47,6 +47,7 @@ export interface Start {
   noStdin: boolean;
   mergeStderr: boolean;
   descriptors: Descriptor[];
+  linger: boolean;
 }
 
 export interface Variable {
@@ -238,6 +239,7 @@ function createBaseStart(): Start {
     noStdin: false,
     mergeStderr: false,
     descriptors: [],
+    linger: false,
   };
 }
 
@@ -272,6 +274,9 @@ export const Start: MessageFns<Start> = {
     }
     for (const v of message.descriptors) {
       Descriptor.encode(v!, writer.uint32(82).fork()).join();
+    }
+    if (message.linger !== false) {
+      writer.uint32(88).bool(message.linger);
     }
     return writer;
   },
@@ -367,6 +372,14 @@ export const Start: MessageFns<Start> = {
             }
 
             message.descriptors.push(Descriptor.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 11: {
+            if (tag !== 88) {
+              break;
+            }
+
+            message.linger = reader.bool();
             continue;
           }
         }
