@@ -28,7 +28,7 @@ function filesIn(path) {
 }
 
 function fingerprint() {
-  const hash = createHash("sha256").update(process.arch);
+  const hash = createHash("sha256").update(process.arch + process.version);
   for (const file of SOURCES.filter(existsSync).flatMap(filesIn))
     hash.update(file).update(readFileSync(file));
   return hash.digest("hex");
@@ -67,6 +67,8 @@ function build() {
   compileLauncher();
   if (run(process.execPath, ["node_modules/typescript/bin/tsc"]).status !== 0)
     stop("peerexec did not compile.");
+  if (run(process.execPath, ["scripts/bundle.mjs"]).status !== 0)
+    stop("peerexec could not bundle its client.");
 }
 
 if (process.platform !== "linux" || !["x64", "arm64"].includes(process.arch)) {
