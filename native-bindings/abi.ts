@@ -9,7 +9,6 @@ export const C = {
   SOCK_CLOEXEC: 0o2000000,
   SOL_SOCKET: 1,
   SO_TYPE: 3,
-  SO_SNDBUF: 7,
   SO_OOBINLINE: 10,
   SO_PASSCRED: 16,
   SO_PEERCRED: 17,
@@ -47,10 +46,8 @@ export const C = {
   WNOHANG: 1,
   FIONREAD: 0x541b,
   TCSADRAIN: 1,
-  TIOCGWINSZ: 0x5413,
   TIOCSWINSZ: 0x5414,
   TIOCGPTPEER: 0x5441,
-  SYS_pidfd_open: 434,
   SYS_landlock_create_ruleset: 444,
   LANDLOCK_CREATE_RULESET_VERSION: 1,
 } as const;

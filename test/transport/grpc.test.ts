@@ -1,6 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
+import { createRequire } from "node:module";
 import { Duplex, PassThrough } from "node:stream";
 import { promisify } from "node:util";
 import * as grpc from "@grpc/grpc-js";
@@ -16,7 +17,7 @@ import {
   peerOf,
 } from "../../src/peercred.js";
 import { connectionOf } from "../../src/transport/grpc-server.js";
-import { start, tempDir, UID } from "../support/system.js";
+import { PACKAGE, start, tempDir, UID } from "../support/system.js";
 import { dialled, listening } from "./support.js";
 
 const text = {
@@ -31,8 +32,13 @@ const service = {
 };
 const Client = grpc.makeGenericClientConstructor(service, "test");
 
-async function serving({ credentials = undefined, interceptors = [], filter = undefined } = {}) {
-  const server = new grpc.Server({ interceptors });
+async function serving({
+  library = grpc,
+  credentials = undefined,
+  interceptors = [],
+  filter = undefined,
+} = {}) {
+  const server = new library.Server({ interceptors });
   const calls = [];
   const heard = [];
   server.addService(service, {
@@ -101,6 +107,15 @@ describe("a call leads to its own connection", () => {
     ).ask("x");
     expect(peerOf(served.calls[0]).credentials).toMatchObject({ pid: process.pid, uid: UID });
     expect(served.calls[0].getAuthContext().sslPeerCertificate.subject.CN).toBe("localhost");
+  });
+
+  test("on a server from another copy of grpc-js", async () => {
+    const library = createRequire(`${PACKAGE}/`)("@grpc/grpc-js");
+    expect(library.Server).not.toBe(grpc.Server);
+    const credentials = library.ServerCredentials.createInsecure();
+    const served = await serving({ library, credentials, interceptors: [authorizeCalls(allowAny)] });
+    await (await connected(served.address)).ask("x");
+    expect(connectionOf(served.calls[0])).toBe(served.connections[0]);
   });
 
   test("from a stock client", async () => {

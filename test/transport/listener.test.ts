@@ -103,12 +103,23 @@ describe("the socket file", () => {
       "-e",
       "trace=bind",
       "-e",
-      "inject=bind:delay_exit=700ms",
+      "inject=bind:signal=STOP",
       ...node(script),
     ]);
-    await expect.poll(() => fs.existsSync(`${folder}/s`), { interval: 2 }).toBe(true);
+    // Every bind stops it, and Node may make others first.
+    const lastStop = () =>
+      /bind\([^\n]*(AF_\w+)[^\n]*\n.*\n--- stopped by SIGSTOP ---\n$/.exec(slow.stderr)?.[1];
+    let passed = "";
+    await expect
+      .poll(() => {
+        if (lastStop() === "AF_NETLINK" && slow.stderr !== passed) slow.child.kill("SIGCONT");
+        passed = slow.stderr;
+        return lastStop();
+      })
+      .toBe("AF_UNIX");
     fs.symlinkSync(`${folder}/private`, `${folder}/link`);
     fs.renameSync(`${folder}/link`, `${folder}/s`);
+    slow.child.kill("SIGCONT");
     expect((await slow.done).stderr).toContain("was replaced while it was being made");
     expect(fs.statSync(`${folder}/private`).mode & 0o777).toBe(0o600);
     expect(fs.lstatSync(`${folder}/s`).isSymbolicLink()).toBe(true);
