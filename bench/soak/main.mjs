@@ -81,10 +81,16 @@ async function soak() {
   const log = await readLog(files);
   const counts = Object.entries(log.events).map(([event, count]) => `${count} ${event}`);
   console.log(`\n${files.length} log files: ${counts.join(", ")}; ${log.counted} refusals as counts`);
+  const nameless = log.unnamed.get(null)?.reduce((sum, count) => sum + count);
+  if (nameless) console.log(`${nameless} refusals name no caller, and are put down to those who left early`);
   return [...memoryFaults(samples), ...accountFaults(runs, log, events)];
 }
 
-const faults = await soak().catch((error) => [error.message]);
+const faults = await soak().catch(async (error) => {
+  // A caller can notice a crash before we do.
+  await sleep(200);
+  return [...new Set([server.obituary() ?? error.message, error.message])];
+});
 for (const fault of faults.slice(0, FAULTS_SHOWN)) console.error(`FAILED: ${fault}`);
 if (faults.length > FAULTS_SHOWN) console.error(`and ${faults.length - FAULTS_SHOWN} more`);
 if (faults.length === 0)

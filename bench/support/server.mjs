@@ -52,6 +52,8 @@ export async function startServer(name, policy, { nodeFlags = [], flags = [] }) 
     folder,
     pid: child.pid,
     ask,
+    /** Its last words, if it has ended. */
+    obituary: () => ((child.signalCode ?? child.exitCode) === null ? undefined : failure().message),
     /** False if the server kept its old policy. */
     reload: async () => (await ask("SIGHUP", /reloaded |old policy stays/))[0] === "reloaded ",
     /** Resolves to the head of the audit log. */
