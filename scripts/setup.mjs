@@ -4,6 +4,7 @@ import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
+import { reclaimGlobalFolder } from "./global-git-install.mjs";
 
 const SOURCES = ["src", "native-bindings", "scripts", "package.json", "package-lock.json", "tsconfig.json"];
 const STAMP = "dist/.built";
@@ -75,7 +76,9 @@ if (process.platform !== "linux" || !["x64", "arm64"].includes(process.arch)) {
   stop(`peerexec needs Linux on x64 or arm64, and this is ${process.platform} on ${process.arch}.`);
 }
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
-if (!isInstalled()) install();
+const completeGlobalFolder = reclaimGlobalFolder();
+if (completeGlobalFolder || !isInstalled()) install();
+completeGlobalFolder?.();
 const current = fingerprint();
 if (!existsSync(STAMP) || readFileSync(STAMP, "utf8") !== current) {
   console.error("Building peerexec…");

@@ -5,12 +5,17 @@ import { chmodSync, copyFileSync, existsSync, mkdtempSync, readFileSync } from "
 import { tmpdir } from "node:os";
 import { fileURLToPath } from "node:url";
 
+const root = fileURLToPath(new URL("..", import.meta.url));
+
+/** The installed packages that peerexec needs to run, relative to the checkout. */
+export function runtimeFolders() {
+  const { packages } = JSON.parse(readFileSync(`${root}package-lock.json`, "utf8"));
+  return Object.keys(packages).filter((path) => path && !packages[path].dev && existsSync(root + path));
+}
+
 /** Copies the built package, its runtime packages and Node (as `node`). The caller removes the folder. */
 export function stagePackage() {
-  const root = fileURLToPath(new URL("..", import.meta.url));
-  const { packages } = JSON.parse(readFileSync(`${root}package-lock.json`, "utf8"));
-  const runtime = Object.keys(packages).filter((folder) => folder && !packages[folder].dev);
-  const parts = ["package.json", "bin", "dist", "policy", "proto", "test/fixtures", ...runtime];
+  const parts = ["package.json", "bin", "dist", "policy", "proto", "test/fixtures", ...runtimeFolders()];
   const folder = mkdtempSync(`${tmpdir()}/peerexec-package-`);
   const present = parts.filter((part) => existsSync(root + part));
   execFileSync("cp", ["-rL", "--parents", ...present, folder], { cwd: root });

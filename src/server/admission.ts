@@ -5,10 +5,11 @@ import { ServerInterceptingCall, type ServerInterceptor } from "@grpc/grpc-js";
 import type { Uid } from "../../native-bindings/ids.js";
 import { Code, PeerExecError, toPeerExecError } from "../errors.js";
 import { namesCaller } from "../policy/index.js";
+import { Tally } from "../tally.js";
 import type { Connection } from "../transport/connection.js";
 import { connectionOf } from "../transport/grpc-server.js";
 import type { Context } from "./context.js";
-import { Tally, tooMany } from "./quota.js";
+import { tooMany } from "./limits.js";
 import { nameCaller } from "./session.js";
 import { statusOf } from "./status.js";
 

@@ -44,7 +44,7 @@ async function gate(context: Context, connection: Connection, start: Start, gone
   let allowed: Allowed | undefined;
   try {
     request = validate(start, context.limits);
-    await claim(connection, start, passed);
+    await claim(connection, start, passed, context.limits.maxDescriptorsPerUid);
 
     const facts = peer.facts();
     caller = await describeCaller(facts);

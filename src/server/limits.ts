@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs";
+import { Code, PeerExecError } from "../errors.js";
 
 /** Each is the `serve` flag of the same name. */
 export interface ServerLimits {
@@ -40,4 +41,9 @@ export function defaultLimits(): ServerLimits {
     maxRefusals: 200,
     firstRequestTimeout: 10_000,
   };
+}
+
+/** `setting` is the flag or policy key that raises the limit. */
+export function tooMany(what: string, limit: number, setting: string): PeerExecError {
+  return new PeerExecError(Code.ResourceExhausted, `too many ${what}: the limit is ${limit} (${setting})`);
 }

@@ -1,10 +1,14 @@
 // Descriptors that a caller hands to its command. They are used as they are and never reopened,
 // which would lend them the server's rights.
+
+import type { Uid } from "../../native-bindings/ids.js";
 import { Code, PeerExecError, toPeerExecError } from "../errors.js";
 import type { Launch, Stdio } from "../exec/launchers.js";
 import type { Start } from "../gen/peerexec/v1/peerexec.js";
+import { Tally } from "../tally.js";
 import type { Connection } from "../transport/connection.js";
 import { discard, kindOf } from "../transport/descriptor-info.js";
+import { tooMany } from "./limits.js";
 import { invalid } from "./validate.js";
 
 /** By their number in the command. */
@@ -17,8 +21,22 @@ const REFUSED: Record<string, string> = {
   terminal: "a terminal, which a command never shares with its caller (use -t)",
 };
 
+/** A request that withholds its last descriptor holds all its others for a while, so these count too. */
+const awaited = new Tally<Uid>();
+
 /** Adds each descriptor to `passed` as it arrives, so that its owner can close them after a failure. */
-export async function claim(connection: Connection, start: Start, passed: Passed): Promise<void> {
+export async function claim(
+  connection: Connection,
+  start: Start,
+  passed: Passed,
+  limit: number,
+): Promise<void> {
+  const { uid } = connection.peer.credentials;
+  const count = start.descriptors.length;
+  if (count === 0) return;
+  if (awaited.of(uid) + count > limit)
+    throw tooMany(`descriptors of UID ${uid}`, limit, "--max-descriptors-per-uid");
+  awaited.add(uid, count);
   const arrivals = await Promise.allSettled(
     start.descriptors.map(async ({ number, url }) => {
       const fd = await connection.descriptors.receive(url, { timeoutMs: ARRIVAL_MS }).catch((error) => {
@@ -30,6 +48,7 @@ export async function claim(connection: Connection, start: Start, passed: Passed
       if (refusal) throw invalid(`descriptor ${number} is ${refusal}`);
     }),
   );
+  awaited.add(uid, -count);
   for (const arrival of arrivals) if (arrival.status === "rejected") throw arrival.reason;
 }
 

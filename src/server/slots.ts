@@ -1,7 +1,7 @@
 import type { Uid } from "../../native-bindings/ids.js";
 import type { Grant } from "../policy/request.js";
-import type { ServerLimits } from "./limits.js";
-import { Tally, tooMany } from "./quota.js";
+import { Tally } from "../tally.js";
+import { type ServerLimits, tooMany } from "./limits.js";
 
 export interface Slot {
   /** The command has ended, so its rule may start another. */

@@ -3,8 +3,7 @@ import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { Code, PeerExecError } from "../errors.js";
 import { RunRequest, type Start } from "../gen/peerexec/v1/peerexec.js";
 import type { CommandRequest } from "../policy/request.js";
-import type { ServerLimits } from "./limits.js";
-import { tooMany } from "./quota.js";
+import { type ServerLimits, tooMany } from "./limits.js";
 
 const MAX_DESCRIPTOR = 1023;
 const MAX_NAME = 256;

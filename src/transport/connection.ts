@@ -53,7 +53,7 @@ export class Connection extends Duplex {
     super({ allowHalfOpen: false, readableHighWaterMark: readAheadBytes });
     this.#fd = fd;
     this.#peer = peer;
-    this.#inbox = new Inbox(maxQueuedDescriptors);
+    this.#inbox = new Inbox(peer.credentials.uid, maxQueuedDescriptors);
     this.#socket = new WatchedSocket(fd, {
       readable: () => this.#readOnce(),
       failed: (error) => this.#peerStoppedReading || this.destroy(error),

@@ -1,6 +1,8 @@
 // Descriptors that have arrived on one connection. Each belongs to the inbox until exactly one
 // `receive` takes it, and may come before or after the message that names it.
+import type { Uid } from "../../native-bindings/ids.js";
 import { Code, PeerExecError } from "../errors.js";
+import { Tally } from "../tally.js";
 import { discard, inodeOf } from "./descriptor-info.js";
 import { type DescriptorName, parseDescriptorUrl } from "./descriptor-url.js";
 
@@ -32,7 +34,11 @@ function names(wanted: DescriptorName, arrived: DescriptorName): boolean {
   return dev === arrived.dev && ino === arrived.ino && ordinal === arrived.ordinal;
 }
 
+/** Over all connections, since a peer can open as many as it likes. */
+const queuedByUid = new Tally<Uid>();
+
 export class Inbox {
+  readonly #sender: Uid;
   readonly #cap: number;
   readonly #queued = new Set<Arrival>();
   readonly #waiters = new Set<Waiter>();
@@ -40,7 +46,8 @@ export class Inbox {
   #count = 0;
   #ended: PeerExecError | undefined;
 
-  constructor(cap = DEFAULT_CAP) {
+  constructor(sender: Uid, cap = DEFAULT_CAP) {
+    this.#sender = sender;
     this.#cap = cap;
   }
 
@@ -112,24 +119,26 @@ export class Inbox {
     const waiter = [...this.#waiters].find((candidate) => names(candidate.name, name));
     if (waiter) {
       waiter.settle(fd);
-    } else if (this.#ended || this.#queued.size >= this.#cap) {
+    } else if (this.#ended || queuedByUid.of(this.#sender) >= this.#cap) {
       if (this.#refused.push(name) > MAX_REFUSALS) throw this.#overCap();
       discard(fd);
     } else {
       const expiry = setTimeout(() => discard(this.#take(arrival)), EXPIRY_MS).unref();
       const arrival: Arrival = { name, fd, expiry };
       this.#queued.add(arrival);
+      queuedByUid.add(this.#sender, 1);
     }
   }
 
   #take(arrival: Arrival): number {
     this.#queued.delete(arrival);
+    queuedByUid.add(this.#sender, -1);
     clearTimeout(arrival.expiry);
     return arrival.fd;
   }
 
   #overCap(): PeerExecError {
-    const details = `more than ${this.#cap} descriptors were waiting on this connection`;
+    const details = `more than ${this.#cap} descriptors from UID ${this.#sender} were waiting`;
     return new PeerExecError(Code.ResourceExhausted, details);
   }
 }

@@ -120,6 +120,13 @@ test("descriptors that no request claims are limited for the UID, over all its c
   closeSync(fd);
 });
 
+test("requests that withhold descriptors are limited for the UID", async () => {
+  const stub = (await serve({ args: ["--max-descriptors-per-uid", "10"] })).stub();
+  const descriptors = Array.from({ length: 6 }, (_, number) => ({ number, url: `inode://1/${number}` }));
+  const answers = [1, 2].map(() => exchange(stub, [startMessage(["true"], { descriptors })]));
+  expect(await Promise.race(answers)).toMatchObject(exhausted("--max-descriptors-per-uid"));
+});
+
 rootTest("one UID at its limits keeps no other out", async () => {
   const server = await serve({ args: ["--max-connections-per-uid", "3", "--max-commands-per-uid", "1"] });
   await server.runAs(5001, ["-d", "sleep", "50"]);

@@ -1,5 +1,3 @@
-import { Code, PeerExecError } from "../errors.js";
-
 /** Counts what is held, by holder and in all. */
 export class Tally<Key> {
   readonly #held = new Map<Key, number>();
@@ -19,9 +17,4 @@ export class Tally<Key> {
     else this.#held.set(key, held);
     this.#total += amount;
   }
-}
-
-/** `setting` is the flag or policy key that raises the limit. */
-export function tooMany(what: string, limit: number, setting: string): PeerExecError {
-  return new PeerExecError(Code.ResourceExhausted, `too many ${what}: the limit is ${limit} (${setting})`);
 }
