@@ -7,7 +7,6 @@ import { type Line, readLines } from "../audit/lines.js";
 import { liveLog, orderInputs, totalSize } from "../audit/order.js";
 import { recordsOf } from "../audit/read.js";
 import { RowJoiner } from "../audit/rows.js";
-import { errnoOf, messageOf } from "../errors.js";
 import { safeJson } from "../text/escape.js";
 import { parseMoment } from "../text/moment.js";
 import { parsedBy } from "./options.js";
@@ -22,20 +21,12 @@ interface Options extends RowFilter {
 const TICK_MS = 200;
 const MAX_WARNINGS = 10;
 
-function stopAtOutputError(error: Error): never {
-  // A reader such as `head` has seen enough.
-  if (errnoOf(error) === "EPIPE") process.exit(0);
-  complain(`cannot write the rows: ${messageOf(error)}`);
-  process.exit(2);
-}
-
 async function show(paths: string[], options: Options): Promise<void> {
   // Rows that waited for their ends become old garbage, which V8 would otherwise let pile up.
   setFlagsFromString("--heap-growing-percent=50");
   const inputs = await orderInputs(paths);
   const live = options.follow ? liveLog(inputs) : undefined;
   const progress = startProgress(totalSize(inputs));
-  process.stdout.on("error", stopAtOutputError);
 
   let header = options.json ? "" : `${HEADER}\n`;
   let text = "";

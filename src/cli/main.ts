@@ -27,6 +27,12 @@ const SUBCOMMANDS = new Map<string, Subcommand>([
   ["audit", { load: () => import("./audit.js"), usage: 2, failure: 2 }],
 ]);
 
+/** A reader such as `head` may leave at any time, which changes no verdict. */
+function stopPrinting(error: NodeJS.ErrnoException): void {
+  if (error.code !== "EPIPE") complain(`cannot write the output: ${error.message}`);
+  process.exit(error.code === "EPIPE" ? process.exitCode : 2);
+}
+
 export async function main(): Promise<void> {
   const program = new Command("peerexec")
     .description("Run commands for other local processes, under a policy and on the record.")
@@ -39,6 +45,10 @@ export async function main(): Promise<void> {
   const named = SUBCOMMANDS.get(process.argv[2] ?? "");
   const isRun = process.argv[2] === "run";
   if (isRun) shieldStderr();
+  // These two keep their own watch on standard output, and must not have Node set it up.
+  const streamsOutput =
+    (isRun || process.argv[2] === "serve") && !/^(-h|--help)$/.test(process.argv[3] ?? "");
+  if (!streamsOutput) process.stdout.on("error", stopPrinting);
   try {
     for (const { load } of named ? [named] : SUBCOMMANDS.values()) (await load()).define(program);
     await program.parseAsync(isRun ? rawArgs() : process.argv.slice(2), { from: "user" });

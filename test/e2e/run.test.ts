@@ -201,6 +201,17 @@ test("list shows a caller its own rules only", async () => {
   expect(JSON.parse((await exec(server.command("list", "--json"))).stdout)).toMatchObject([{ name: "echo" }]);
 });
 
+test("a reader that leaves draws no stack trace, and a full disk draws an error", async () => {
+  const server = await serve();
+  for (const argv of [server.command("list"), server.command("whoami", "--help")]) {
+    expect((await server.sh(`${argv.join(" ")} | true`)).stderr).toBe("");
+    expect(await server.sh(`${argv.join(" ")} > /dev/full`)).toMatchObject({
+      code: 2,
+      stderr: expect.stringMatching(/^peerexec: .*ENOSPC.*\n$/),
+    });
+  }
+});
+
 test("every command's help has an example", async () => {
   const seen = [];
   const visit = async (path) => {
