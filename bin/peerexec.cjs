@@ -18,9 +18,17 @@ if (CLIENT_COMMANDS.includes(process.argv[2])) {
   // Compiled code is good only for the Node that made it.
   const cache = join(__dirname, `../dist/client-${process.version}.cache`);
   const cachedData = existsSync(cache) ? readFileSync(cache) : undefined;
+  // ffi-rs asks for a whole diagnostic report, only to tell glibc from musl.
+  const getReport = () => ({
+    header: { glibcVersionRuntime: !readFileSync("/proc/self/maps").includes("ld-musl") },
+  });
+  if (existsSync("/proc/self")) Object.defineProperty(process, "report", { value: { getReport } });
   const client = { exports: {} };
-  const load = new Script(readFileSync(bundle, "utf8"), { filename: bundle, cachedData }).runInThisContext();
-  load(require, client, bundle, __dirname);
+  const load = new Script(readFileSync(bundle, "latin1"), {
+    filename: bundle,
+    cachedData,
+  }).runInThisContext();
+  load(require, client, bundle);
   client.exports.main();
 } else {
   import("../dist/src/cli/main.js").then(({ main }) => main());

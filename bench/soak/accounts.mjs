@@ -64,11 +64,9 @@ function faultOf({ uid, id, exit, denied, unsure }, records, exits) {
 /** Refusals that name no run must make up for exactly the runs that have no record. */
 function countFaults(runs, log) {
   const unrecorded = runs.filter(({ tag }) => !log.requests.has(tag));
-  // Only a caller that left early may be refused without a name.
-  const hasty = runs.find(({ unsure }) => unsure)?.uid;
   const counts = new Map(runs.map(({ uid }) => [uid, 0]));
   for (const [uid, parts] of log.unnamed)
-    for (const count of parts) counts.set(uid ?? hasty, (counts.get(uid ?? hasty) ?? 0) + count);
+    for (const count of parts) counts.set(uid, (counts.get(uid) ?? 0) + count);
   return [...counts].flatMap(([uid, counted]) => {
     const own = unrecorded.filter((run) => run.uid === uid);
     const least = own.filter(({ denied }) => denied).length;

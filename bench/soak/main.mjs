@@ -81,8 +81,6 @@ async function soak() {
   const log = await readLog(files);
   const counts = Object.entries(log.events).map(([event, count]) => `${count} ${event}`);
   console.log(`\n${files.length} log files: ${counts.join(", ")}; ${log.counted} refusals as counts`);
-  const nameless = log.unnamed.get(null)?.reduce((sum, count) => sum + count);
-  if (nameless) console.log(`${nameless} refusals name no caller, and are put down to those who left early`);
   return [...memoryFaults(samples), ...accountFaults(runs, log, events)];
 }
 

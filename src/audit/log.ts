@@ -22,14 +22,15 @@ export interface AuditLogOptions {
 const COMMIT_WAIT_MS = 1000;
 const CLOSE_WAIT_MS = 2000;
 const RETRY_MS = { stalled: 5, failed: 100 };
-/** In characters. Refusals may fill only a part of the queue, so that they never crowd out an exit. */
-const QUEUE_LIMIT = { refusals: 1024 * 1024, all: 4 * 1024 * 1024 };
-const REFUSALS = new Set<AuditEvent["event"]>(["deny", "foreign-writer"]);
+/** In characters of notes. An exit is never dropped: no more can come than commands are running. */
+const QUEUE_LIMIT = 4 * 1024 * 1024;
 const STALLED = "its reader is not keeping up";
 const FRAME_BYTES = 256;
 
 interface Entry {
   readonly fields: string;
+  /** Of the queue's limit. A commit has none, since it waits only for a moment. */
+  readonly cost?: number;
   /** Set while a commit waits for this record. */
   waiter?: { readonly deadline: number; resolve(done?: Promise<void>): void; reject(cause: unknown): void };
 }
@@ -89,9 +90,8 @@ export class AuditLog {
       return;
     }
     const fields = serialize(event);
-    const limit = REFUSALS.has(event.event) && this.#queue.size > 0 ? QUEUE_LIMIT.refusals : QUEUE_LIMIT.all;
-    if (this.#queued + fields.length <= limit) {
-      this.#enqueue({ fields });
+    if (event.event === "exit" || this.#queued + fields.length <= QUEUE_LIMIT) {
+      this.#enqueue({ fields, cost: fields.length });
     } else {
       this.#lost = { ...this.#lost, [event.event]: (this.#lost?.[event.event] ?? 0) + 1 };
     }
@@ -125,13 +125,13 @@ export class AuditLog {
 
   #enqueue(entry: Entry): void {
     this.#queue.add(entry);
-    this.#queued += entry.fields.length;
+    this.#queued += entry.cost ?? 0;
     if (entry.waiter) this.#waiting.add(entry);
   }
 
   #dequeue(entry: Entry): void {
     this.#queue.delete(entry);
-    this.#queued -= entry.fields.length;
+    this.#queued -= entry.cost ?? 0;
     this.#waiting.delete(entry);
   }
 

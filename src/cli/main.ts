@@ -36,13 +36,13 @@ function stopPrinting(error: NodeJS.ErrnoException): void {
 export async function main(): Promise<void> {
   const program = new Command("peerexec")
     .description("Run commands for other local processes, under a policy and on the record.")
-    .version(packageVersion())
     .enablePositionalOptions()
     .showHelpAfterError("(add --help for usage)")
     .addHelpText("after", examples("peerexec serve --policy policy.yaml", "peerexec run echo hello"))
     .exitOverride();
   // Loading only the command that was named keeps start-up short.
   const named = SUBCOMMANDS.get(process.argv[2] ?? "");
+  if (!named) program.version(packageVersion());
   const isRun = process.argv[2] === "run";
   if (isRun) shieldStderr();
   // These two keep their own watch on standard output, and must not have Node set it up.

@@ -59,7 +59,13 @@ async function runDetached(
   const file = output === undefined ? undefined : openSync(rawBytes(output), "a");
   try {
     const fds = file === undefined ? options.fds : { ...options.fds, 1: file, 2: file };
-    process.stdout.write(`${(await client.detach(command, args, { ...options, fds })).id}\n`);
+    const { id } = await client.detach(command, args, { ...options, fds });
+    await new Promise<void>((resolve, reject) => {
+      process.stdout.on("error", (error) =>
+        reject(new Error(`job ${id} runs, but its ID cannot be printed: ${error.message}`)),
+      );
+      process.stdout.write(`${id}\n`, (error) => error || resolve());
+    });
     return 0;
   } finally {
     if (file !== undefined) closeSync(file);
@@ -83,7 +89,8 @@ async function run(words: string[], flags: RunFlags): Promise<number> {
     const ending = await runAttached(client, argv, options, flags);
     const note = NOTES[ending.reason];
     if (note) complain(note);
-    return exitCodeOf(ending);
+    // All output is out, and closing things one by one would only take time.
+    process.exit(exitCodeOf(ending));
   });
 }
 

@@ -53,7 +53,7 @@ const LIMITS: Record<keyof ServerLimits, readonly [keyof typeof KINDS, string]> 
   maxEnv: ["n", "variables in a request"],
   maxRequestSize: ["size", "one message, so all arguments and variables together"],
   maxDescriptorsPerUid: ["n", "passed descriptors of one UID that wait for their request"],
-  maxStrangerMemory: ["size", "unanswered requests of a UID that no rule names"],
+  maxRequestMemory: ["size", "unanswered requests of one UID; a sixteenth of it without a rule"],
   maxRefusals: ["n", "refusals of one UID that are recorded singly in 10 minutes"],
   firstRequestTimeout: ["time", "how long a new connection or call may stay silent"],
 };

@@ -34,6 +34,10 @@ export class Jobs {
     return [...this.#alive.keys()];
   }
 
+  isAlive(job: Job): boolean {
+    return this.#alive.has(job);
+  }
+
   async allGone(): Promise<void> {
     while (this.#alive.size > 0) await Promise.all(this.#alive.values());
   }

@@ -61,7 +61,8 @@ export class Launchers {
       throw toLaunchError("start the launcher", error);
     }
     if (this.#idle.length === 0) setImmediate(() => this.#addSpare());
-    return follow(launcher, stdio, { abort, onGone: () => this.#release(launcher) });
+    // Bound, since a closure here would keep the whole request for as long as the job is kept.
+    return follow(launcher, stdio, { abort, onGone: this.#release.bind(this, launcher) });
   }
 
   /** Ends the idle launchers. A busy one follows when its command's tree is gone. */

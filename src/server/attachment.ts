@@ -4,6 +4,7 @@ import type { Job } from "../exec/job.js";
 import type { Start } from "../gen/peerexec/v1/peerexec.js";
 import type { Connection } from "../transport/connection.js";
 import { connectionOf } from "../transport/grpc-server.js";
+import { noteCommandStarted } from "./admission.js";
 import type { Context } from "./context.js";
 import { admit } from "./gate.js";
 import { hangUpIfGone, nameCaller } from "./session.js";
@@ -59,6 +60,7 @@ export class Attachment<Request, Response> {
     this.#asked = true;
     clearTimeout(this.#deadline);
     this.#job = await admit(this.#context, this.#connection, start, this.#gone.signal);
+    noteCommandStarted(this.#call);
     if (!this.#over) return this.#job;
     this.#endJob();
     return undefined;

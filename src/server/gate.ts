@@ -9,12 +9,13 @@ import type { AuditCaller } from "../audit/events.js";
 import { Code, messageOf, PeerExecError, toPeerExecError } from "../errors.js";
 import type { Job } from "../exec/job.js";
 import type { Start } from "../gen/peerexec/v1/peerexec.js";
-import { authorize } from "../policy/index.js";
+import type { CallerFacts } from "../peer/facts.js";
+import { authorize, secretsOfRefused } from "../policy/index.js";
 import type { Authorization, CommandRequest } from "../policy/request.js";
 import type { Connection } from "../transport/connection.js";
 import type { Context } from "./context.js";
 import { type Allowed, launch } from "./launch.js";
-import { claim, type Passed, release } from "./passed.js";
+import { Claim } from "./passed.js";
 import { describeArgv, describeCaller, describeOptions, EXCERPT_BYTES } from "./records.js";
 import { newId } from "./refusals.js";
 import { nameCaller } from "./session.js";
@@ -36,7 +37,7 @@ export function admit(
 async function gate(context: Context, connection: Connection, start: Start, gone: AbortSignal): Promise<Job> {
   const id = newId();
   const { peer } = connection;
-  const passed: Passed = new Map();
+  const claim = new Claim(connection);
   let request: CommandRequest | undefined;
   let caller: AuditCaller | undefined;
   let verdict: Authorization | undefined;
@@ -44,11 +45,11 @@ async function gate(context: Context, connection: Connection, start: Start, gone
   let allowed: Allowed | undefined;
   try {
     request = validate(start, context.limits);
-    await claim(connection, start, passed, context.limits.maxDescriptorsPerUid);
+    await claim.receive(start, context.limits.maxDescriptorsPerUid, gone);
 
     const facts = peer.facts();
     caller = await describeCaller(facts);
-    verdict = await authorize(context.policy, facts, request);
+    verdict = await decide(context, facts, request);
     // Only now is it certain that what /proc said was about the process that connected.
     peer.confirm();
     if (verdict.kind !== "allow") throw new PeerExecError(Code.PermissionDenied, verdict.reason);
@@ -74,7 +75,7 @@ async function gate(context: Context, connection: Connection, start: Start, gone
         throw new PeerExecError(Code.Unavailable, messageOf(error));
       });
 
-    allowed = { id, owner: facts.uid, start, verdict, passed, slot };
+    allowed = { id, owner: facts.uid, start, verdict, passed: claim.passed, slot };
     return await launch(context, allowed, gone);
   } catch (error) {
     if (allowed) throw toPeerExecError(error);
@@ -84,12 +85,30 @@ async function gate(context: Context, connection: Connection, start: Start, gone
       id,
       caller: await nameCaller(peer, caller),
       request: {
-        ...describeArgv(start.argv, verdict?.secrets, EXCERPT_BYTES),
+        ...describeArgv(
+          start.argv,
+          verdict?.secrets ?? secretsOfRefused(context.policy, start.argv),
+          EXCERPT_BYTES,
+        ),
         ...(request && describeOptions(start)),
       },
     });
   } finally {
-    release(passed);
-    if (verdict?.kind === "allow" && verdict.file.kind === "open") closeSync(verdict.file.fd);
+    claim.close();
+    closeCommand(verdict);
   }
+}
+
+/** Looking at files takes time, during which a reload may take the rule away. */
+async function decide(context: Context, facts: CallerFacts, request: CommandRequest): Promise<Authorization> {
+  for (;;) {
+    const { policy } = context;
+    const verdict = await authorize(policy, facts, request);
+    if (policy === context.policy) return verdict;
+    closeCommand(verdict);
+  }
+}
+
+function closeCommand(verdict: Authorization | undefined): void {
+  if (verdict?.kind === "allow" && verdict.file.kind === "open") closeSync(verdict.file.fd);
 }

@@ -1,5 +1,5 @@
 // The gRPC servers that connections are handed to: peerexec's own, and goshare's if it is asked for.
-import { Server } from "@grpc/grpc-js";
+import { Server, type UntypedHandleCall } from "@grpc/grpc-js";
 import { HealthImplementation } from "grpc-health-check";
 import type { Connection } from "../transport/connection.js";
 import { injectorFor } from "../transport/grpc-server.js";
@@ -23,11 +23,24 @@ function newServer({ limits }: Context, admission: Admission): Server {
   });
 }
 
+/** The health package keeps every name that was ever watched, and a name can be as long as a message. */
+function withKnownName(handler: UntypedHandleCall | undefined): UntypedHandleCall {
+  return (call: { request: { service: string } }, respond: unknown) => {
+    if (!["", SERVICE].includes(call.request.service)) call.request.service = "(unknown)";
+    (handler as (...args: unknown[]) => void)(call, respond);
+  };
+}
+
 export function peerExecServer(context: Context, admission: Admission): { inject: Inject; retire(): void } {
   const server = newServer(context, admission);
   addPeerExecService(server, context);
   const health = new HealthImplementation({ "": "SERVING", [SERVICE]: "SERVING" });
-  health.addToServer(server);
+  health.addToServer({
+    addService(service, handlers): void {
+      const check = withKnownName(handlers.check);
+      server.addService(service, { ...handlers, check, watch: withKnownName(handlers.watch) });
+    },
+  } as Server);
   addReflection(server);
   return {
     inject: injectorFor(server),

@@ -12,7 +12,7 @@ export interface ServerLimits {
   readonly maxEnv: number;
   readonly maxRequestSize: number;
   readonly maxDescriptorsPerUid: number;
-  readonly maxStrangerMemory: number;
+  readonly maxRequestMemory: number;
   readonly maxRefusals: number;
   readonly firstRequestTimeout: number;
 }
@@ -37,7 +37,7 @@ export function defaultLimits(): ServerLimits {
     maxEnv: 256,
     maxRequestSize: 2 << 20,
     maxDescriptorsPerUid: share(2048, 8),
-    maxStrangerMemory: 16 << 20,
+    maxRequestMemory: 256 << 20,
     maxRefusals: 200,
     firstRequestTimeout: 10_000,
   };

@@ -1,10 +1,10 @@
 // Descriptors that a caller hands to its command. They are used as they are and never reopened,
 // which would lend them the server's rights.
-
+import { setMaxListeners } from "node:events";
 import type { Uid } from "../../native-bindings/ids.js";
-import { Code, PeerExecError, toPeerExecError } from "../errors.js";
+import { Code, PeerExecError } from "../errors.js";
 import type { Launch, Stdio } from "../exec/launchers.js";
-import type { Start } from "../gen/peerexec/v1/peerexec.js";
+import type { Descriptor, Start } from "../gen/peerexec/v1/peerexec.js";
 import { Tally } from "../tally.js";
 import type { Connection } from "../transport/connection.js";
 import { discard, kindOf } from "../transport/descriptor-info.js";
@@ -21,39 +21,48 @@ const REFUSED: Record<string, string> = {
   terminal: "a terminal, which a command never shares with its caller (use -t)",
 };
 
-/** A request that withholds its last descriptor holds all its others for a while, so these count too. */
-const awaited = new Tally<Uid>();
+/** Those of requests in the gate. One that withholds its last descriptor holds all its others for a while. */
+const claimed = new Tally<Uid>();
 
-/** Adds each descriptor to `passed` as it arrives, so that its owner can close them after a failure. */
-export async function claim(
-  connection: Connection,
-  start: Start,
-  passed: Passed,
-  limit: number,
-): Promise<void> {
-  const { uid } = connection.peer.credentials;
-  const count = start.descriptors.length;
-  if (count === 0) return;
-  if (awaited.of(uid) + count > limit)
-    throw tooMany(`descriptors of UID ${uid}`, limit, "--max-descriptors-per-uid");
-  awaited.add(uid, count);
-  const arrivals = await Promise.allSettled(
-    start.descriptors.map(async ({ number, url }) => {
-      const fd = await connection.descriptors.receive(url, { timeoutMs: ARRIVAL_MS }).catch((error) => {
+/** The descriptors of one request, which it owns until `close`. */
+export class Claim {
+  readonly passed: Passed = new Map();
+  readonly #connection: Connection;
+  #count = 0;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  async receive({ descriptors }: Start, limit: number, gone: AbortSignal): Promise<void> {
+    if (descriptors.length === 0) return;
+    const { uid } = this.#connection.peer.credentials;
+    if (claimed.of(uid) + descriptors.length > limit) {
+      throw tooMany(`descriptors of UID ${uid}`, limit, "--max-descriptors-per-uid");
+    }
+    this.#count = descriptors.length;
+    claimed.add(uid, this.#count);
+    setMaxListeners(0, gone);
+    const arrivals = await Promise.allSettled(descriptors.map((named) => this.#receiveOne(named, gone)));
+    for (const arrival of arrivals) if (arrival.status === "rejected") throw arrival.reason;
+  }
+
+  close(): void {
+    for (const fd of this.passed.values()) discard(fd);
+    claimed.add(this.#connection.peer.credentials.uid, -this.#count);
+  }
+
+  async #receiveOne({ number, url }: Descriptor, signal: AbortSignal): Promise<void> {
+    const fd = await this.#connection.descriptors
+      .receive(url, { timeoutMs: ARRIVAL_MS, signal })
+      .catch((error) => {
         const late = error instanceof PeerExecError && error.code === Code.DeadlineExceeded;
-        throw late ? invalid(`descriptor ${number} was named but not sent`) : toPeerExecError(error);
+        throw late ? invalid(`descriptor ${number} was named but not sent`) : error;
       });
-      passed.set(number, fd);
-      const refusal = REFUSED[kindOf(fd)];
-      if (refusal) throw invalid(`descriptor ${number} is ${refusal}`);
-    }),
-  );
-  awaited.add(uid, -count);
-  for (const arrival of arrivals) if (arrival.status === "rejected") throw arrival.reason;
-}
-
-export function release(passed: Passed): void {
-  for (const fd of passed.values()) discard(fd);
+    this.passed.set(number, fd);
+    const refusal = REFUSED[kindOf(fd)];
+    if (refusal) throw invalid(`descriptor ${number} is ${refusal}`);
+  }
 }
 
 export function streamsOf(start: Start, passed: Passed): Pick<Launch, "stdio" | "extra" | "terminal"> {

@@ -27,16 +27,15 @@ export async function describeCaller(facts: CallerFacts): Promise<AuditCaller> {
   };
 }
 
-/** Without `secrets`, which only the policy can name, no argument is safe to record. */
 export function describeArgv(
   argv: readonly Buffer[],
-  secrets: readonly number[] | undefined,
+  secrets: readonly number[],
   room: number = Number.POSITIVE_INFINITY,
 ): AuditRequest {
   const hidden = new Set(secrets);
   const shown: Buffer[] = [];
   let left = room;
-  for (const [index, word] of (secrets ? argv : argv.slice(0, 1)).entries()) {
+  for (const [index, word] of argv.entries()) {
     if (left <= 0) break;
     const text = hidden.has(index) ? PLACEHOLDER : word;
     shown.push(text.length > left ? text.subarray(0, left) : text);

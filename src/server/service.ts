@@ -70,6 +70,7 @@ async function kill(context: Context, caller: CallerFacts, id: string, name: str
   const job = ownJob(context, caller, id);
   const signal = name === "" ? undefined : signalNumber(name);
   if (name !== "" && signal === undefined) throw invalid(`there is no signal ${name.slice(0, 64)}`);
+  if (!context.jobs.isAlive(job)) return;
   const sent = signal === undefined ? "SIGTERM" : signalName(signal);
   await context.audit
     .commit({ event: "signal", id, caller: await describeCaller(caller), signal: sent })

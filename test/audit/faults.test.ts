@@ -82,6 +82,20 @@ test("a FIFO needs a reader, and serves again when a new one comes", async () =>
   expect(parse(await text(reader))).toMatchObject([{ seq: 1, id: "b" }]);
 });
 
+test("a large commit that drains slowly crowds out no note", async () => {
+  const { path, listen } = fifo();
+  const idle = listen();
+  const log = openLog(path);
+  const large = log.commit(allow("large", { argv: ["x".repeat(5 << 20)] })).catch(() => {});
+  log.note(deny("refused"));
+  log.note(exit("ended"));
+  const reading = text(createReadStream("", { fd: openSync(path, "r") }));
+  closeSync(idle);
+  await large;
+  await log.close();
+  expect(parse(await reading).map(({ id }) => id)).toEqual(["large", "refused", "ended"]);
+});
+
 test("behind a stalled reader, refusals never crowd out an exit, and what is dropped is counted", async () => {
   const { path, listen } = fifo();
   const idle = listen();

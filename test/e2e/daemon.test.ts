@@ -96,6 +96,17 @@ test("a reload applies to the next command on an open connection, and spares run
   expect(server.records("reload")[0].policySha256).not.toBe(server.records("start")[0].policySha256);
 });
 
+test("a reload also applies to a request whose file is still being hashed", async () => {
+  const dir = tempDir();
+  await exec(["sh", "-c", `cp /bin/true ${dir}/big && truncate -s 1G ${dir}/big`]);
+  const sha256 = (await exec(["openssl", "sha256", "-r", `${dir}/big`])).stdout.slice(0, 64);
+  const server = await serve({ dir, rules: [{ ...ECHO, command: `${dir}/big`, sha256 }] });
+  const run = server.run([`${dir}/big`]);
+  await expect.poll(server.descriptors).toContain(`${dir}/big`);
+  await server.reload([ECHO]);
+  expect((await run).code).toBe(126);
+});
+
 test("a bad policy leaves the old one wholly in force, and says so twice", async () => {
   const server = await serve({ rules: [ECHO] });
   await server.reload([SHELL, { name: "broken" }]);

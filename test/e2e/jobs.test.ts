@@ -31,6 +31,15 @@ test("run -d prints only an ID and returns, ps lists the job, and wait-job gives
   );
 });
 
+test("a job whose ID cannot be printed is named in the error, and one that has ended takes no signal", async () => {
+  const server = await serve();
+  const { code, stderr } = await server.sh("px -d true > /dev/full");
+  const [{ id }] = server.records("allow");
+  expect([code, stderr]).toEqual([125, expect.stringContaining(`job ${id} runs`)]);
+  await exec(server.command("wait-job", id));
+  expect([(await exec(server.command("kill", id))).code, server.records("signal")]).toEqual([0, []]);
+});
+
 test("--output appends both outputs to a file", async () => {
   const server = await serve();
   for (const word of ["one", "two"]) {

@@ -1,7 +1,9 @@
 import { once } from "node:events";
 import { closeSync, openSync, statSync } from "node:fs";
+import http2 from "node:http2";
 import net from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
+import { service as health } from "grpc-health-check";
 import { expect, onTestFinished, test } from "vitest";
 import { Code } from "../../src/index.js";
 import { dial } from "../../src/transport/dial.js";
@@ -143,25 +145,74 @@ rootTest("callers without a rule, under however many UIDs, leave room for those 
   expect((await server.runAs(6100, ["true"])).stderr).toContain("callers without a rule");
 });
 
-rootTest("a caller without a rule cannot make the server hold many requests", async () => {
+rootTest("unanswered requests have a budget for each UID, and a smaller one without a rule", async () => {
+  const rules = [{ ...SHELL, callers: { users: [0] } }];
   const server = await serve({
-    rules: [{ ...SHELL, callers: { users: [5001] } }],
-    args: ["--max-stranger-memory", "1MiB", "--max-refusals", "1000"],
+    rules,
+    args: ["--max-request-memory", "16MiB", "--first-request-timeout", "3s"],
   });
-  await connectedAs(6000, async () => {
-    const stub = server.stub();
-    const large = startMessage(["true", "x".repeat(100_000)]);
-    for (let i = 0; i < 30; i++) expect((await exchange(stub, [large])).code).toBe(Code.PermissionDenied);
-    await Promise.all(Array.from({ length: 100 }, () => exchange(stub, [], { end: false })));
+  const refusedOf = async (stub, count) => {
+    const answers = await Promise.all(
+      Array.from({ length: count }, () => exchange(stub, [], { end: false })),
+    );
+    return answers.filter(({ details }) => details.includes("--max-request-memory")).length;
+  };
+  expect(await connectedAs(6000, () => refusedOf(server.stub(), 30))).toBe(30 - 16);
+  expect(await refusedOf(server.stub(), 300)).toBe(300 - 256);
+});
+
+test("half-sent messages count against that budget, and the input of running commands does not", async () => {
+  const server = await serve({ args: ["--max-request-memory", "2MiB"] });
+  const session = http2.connect("http://localhost", { createConnection: () => net.connect(server.socket) });
+  onTestFinished(() => session.destroy());
+  const half = Buffer.alloc(1_500_000);
+  half.writeUInt32BE(2_000_000, 1);
+  const answers = [1, 2].map(() => {
+    const path = "/peerexec.v1.PeerExecService/Whoami";
+    const call = session.request({ ":method": "POST", ":path": path, "content-type": "application/grpc" });
+    call.on("error", () => {}).write(half);
+    return new Promise((resolve) => call.on("response", resolve));
   });
+  expect((await Promise.race(answers))["grpc-message"]).toContain("--max-request-memory");
+  session.destroy();
+  const client = await server.client();
   await expect
-    .poll(() =>
-      server
-        .records("deny")
-        .map(({ reason }) => reason)
-        .join(),
-    )
-    .toContain("--max-stranger-memory");
+    .poll(() => client.run("sh", ["-c", "wc -c"], { input: Buffer.alloc(9_000_000) }))
+    .toMatchObject({ stdout: "9000000\n" });
+});
+
+test("nothing that a finished call or job sent stays in the server", async () => {
+  // With this heap, keeping what is sent below would be the server's end.
+  const server = await serve({ wrap: ([node, ...argv]) => [node, "--max-old-space-size=64", ...argv] });
+  const [stub, client] = [server.stub(), await server.client()];
+  const { path, requestSerialize, responseDeserialize } = health.Watch;
+  for (let i = 0; i < 100; i++) {
+    const watch = stub.makeServerStreamRequest(path, requestSerialize, responseDeserialize, {
+      service: `${i}`.padEnd(1e6),
+    });
+    expect(
+      await once(
+        watch.on("error", () => {}),
+        "data",
+      ),
+    ).toEqual([{ status: "SERVICE_UNKNOWN" }]);
+    watch.cancel();
+  }
+  for (let i = 0; i < 25; i++)
+    await client.waitJob((await client.detach("true", Array(30_000).fill("x"))).id);
+  expect(await client.ps()).toHaveLength(25);
+});
+
+test("a request that is cancelled gives up the descriptors that it waited for", async () => {
+  const server = await serve();
+  const call = server
+    .stub()
+    .run()
+    .on("error", () => {});
+  call.write(startMessage(["true"], { descriptors: [{ number: 0, url: "inode://1/1" }] }), () =>
+    setTimeout(() => call.cancel(), 300),
+  );
+  await expect.poll(() => server.records("deny")).toMatchObject([{ status: "Cancelled" }]);
 });
 
 test("a flood of refusals becomes a count, and allowed commands go on", async () => {

@@ -127,7 +127,8 @@ test("a secret argument reaches the command, and neither the log nor ps", async 
   expect(readFileSync(`/proc/${job.pid}/cmdline`, "utf8")).toBe("/bin/sleep\x0031415926535\0");
   await server.run(["sleep", "31415926535x"]);
   await server.run(["-e", "1BAD=x", "sleep", "31415926535"]);
-  expect(server.records("deny")).toHaveLength(2);
+  await server.run(["-e", "1BAD=x", "sleep 31415926535"]);
+  expect(server.records("deny")).toHaveLength(3);
   expect(readFileSync(server.log, "utf8")).not.toContain("31415926535");
 });
 

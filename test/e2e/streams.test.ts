@@ -106,6 +106,10 @@ describe.each([
     expect(run.stdout.trim().split(" ").map(isRunning)).toEqual([false, false]);
   });
 
+  test("a directory as input is an error, not an empty input", async () => {
+    expect((await sh("px cat < /")).code).toBe(125);
+  });
+
   test("output that cannot be written is not passed over in silence", async () => {
     const { code, stderr } = await sh("px echo hello > /dev/full");
     expect([code > 0, /space/i.test(stderr)]).toEqual([true, true]);

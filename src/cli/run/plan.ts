@@ -26,6 +26,8 @@ function sameFile(a: number, b: number): boolean {
 }
 
 export function planStreams({ stdin, tty, stream }: StreamFlags): Plan {
+  // Node would read it as empty.
+  if (stdin && fstatSync(0).isDirectory()) throw new Error("standard input is a directory");
   const used = stdin ? [0, 1, 2] : [1, 2];
   // With no terminal here, -t can only mean that the command should see one on every stream.
   const relayAll = stream || (tty && !used.some((fd) => isatty(fd)));
