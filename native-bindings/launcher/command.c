@@ -27,6 +27,23 @@ static void require(enum step step, bool succeeded) {
   _exit(127);
 }
 
+// Otherwise no time-out could end the command. Without CAP_SETUID, a later step fails anyway.
+static bool can_signal_others(void) {
+  enum { KILL = 1 << 5, SETUID = 1 << 7 };
+  uint32_t version_3_and_pid[2] = {0x20080522, 0}, sets[6] = {0};
+  if (syscall(SYS_capget, version_3_and_pid, sets) != 0) return false;
+  errno = EPERM;
+  return (sets[0] & (KILL | SETUID)) != SETUID;
+}
+
+enum { JOIN_KEYRING = 1, LINK_KEY = 8, SESSION_KEYRING = -3, USER_KEYRING = -4 };
+
+// Whoever inherits a session keyring can use its keys, whatever their UID. ENOSYS and EPERM come from
+// a kernel without keyrings, or from a seccomp filter that binds the command too.
+static bool leave_keyring(void) {
+  return syscall(SYS_keyctl, JOIN_KEYRING, NULL) >= 0 || errno == ENOSYS || errno == EPERM;
+}
+
 static bool all_among(const gid_t *these, size_t count, const gid_t *those, size_t those_count, gid_t gid) {
   for (size_t i = 0; i < count; i++) {
     bool found = these[i] == gid;
@@ -132,6 +149,14 @@ static bool unblock_signals(void) {
   return sigemptyset(&none) == 0 && sigprocmask(SIG_SETMASK, &none, NULL) == 0;
 }
 
+// The launcher closes its end when it is ready to watch the command.
+static bool wait_for_launcher(int hold_fd, pid_t parent) {
+  char byte;
+  if (read(hold_fd, &byte, 1) != 0) return false;
+  errno = ESRCH;
+  return getppid() == parent;
+}
+
 // A script's interpreter is given /dev/fd/N, so the kernel answers ENOENT while N is close-on-exec.
 // Only then does the descriptor stay open.
 static bool execute(const struct request *request) {
@@ -142,23 +167,29 @@ static bool execute(const struct request *request) {
   return false;
 }
 
-_Noreturn void become_command(struct request *request, pid_t parent, int report_to) {
+_Noreturn void become_command(struct request *request, pid_t parent, int report_to, int hold_fd) {
   const struct header *wanted = &request->header;
   uint32_t flags = wanted->flags;
+  bool changes_user = wanted->uid != geteuid();
   report_fd = report_to;
 
   require(STEP_SESSION, setsid() >= 0);
   if (flags & WITH_TERMINAL) require(STEP_TERMINAL, ioctl(request->terminal_fd, TIOCSCTTY, 0) == 0);
+  if (changes_user) require(STEP_REACH, can_signal_others());
+  if (changes_user) require(STEP_KEYRING, leave_keyring());
   require(STEP_GROUPS, set_groups(request));
   require(STEP_GID, set_gid(wanted->gid));
   require(STEP_UID, set_uid(wanted->uid));
   if (wanted->uid != 0) require(STEP_CAPABILITIES, drop_capabilities());
+  // As a login does. If it fails, the command only has fewer keys.
+  if (changes_user) syscall(SYS_keyctl, LINK_KEY, USER_KEYRING, SESSION_KEYRING);
   require(STEP_PARENT, die_with(parent));
   require(STEP_CWD, enter_folder(request->cwd, flags & WITH_RESOLVED_CWD));
   if (flags & (WITH_NO_NEW_PRIVILEGES | WITH_SANDBOX))
     require(STEP_NO_NEW_PRIVILEGES, prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
   if (flags & WITH_SANDBOX) require(STEP_SANDBOX, enter_sandbox(request));
   if (flags & WITHOUT_NETWORK) require(STEP_NETWORK, forbid_network_sockets());
+  require(STEP_SUPERVISE, wait_for_launcher(hold_fd, parent));
   require(STEP_DESCRIPTORS, place_descriptors(request));
   require(STEP_LIMITS, set_limits(wanted));
   require(STEP_SIGNALS, unblock_signals());

@@ -36,6 +36,8 @@ enum step {
   STEP_FORK,
   STEP_SESSION,
   STEP_TERMINAL,
+  STEP_REACH,
+  STEP_KEYRING,
   STEP_GROUPS,
   STEP_GID,
   STEP_UID,
@@ -88,7 +90,7 @@ struct report {
 
 // The functions that return bool leave the cause of a failure in errno.
 bool parse_request(struct request *request, char *bytes, size_t size, int *fds, size_t fd_count);
-_Noreturn void become_command(struct request *request, pid_t parent, int report_fd);
+_Noreturn void become_command(struct request *request, pid_t parent, int report_fd, int hold_fd);
 bool enter_sandbox(const struct request *request);
 bool forbid_network_sockets(void);
 bool find_self_in_proc(void);

@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/ptrace.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -21,6 +22,9 @@ enum { SEARCH_DELAY_MS = 50, MAX_RETRY_MS = 1000 };
 
 static int grace_ms, setup_error, child_signals = -1;
 static bool daemon_is_gone;
+// The child waits while this is open. Closing a passed descriptor takes as long as its file system
+// likes, and a command must not run while the launcher can neither report nor end it.
+static int hold_fd = -1;
 
 static struct {
   int fds[MAX_FDS];
@@ -92,8 +96,14 @@ static void refuse(enum step step, int error) {
 }
 
 static void fork_command(struct request *request) {
-  int report[2];
+  int report[2], hold[2];
   if (pipe2(report, O_CLOEXEC) != 0) return refuse(STEP_FORK, errno);
+  if (pipe2(hold, O_CLOEXEC) != 0) {
+    refuse(STEP_FORK, errno);
+    close(report[0]);
+    close(report[1]);
+    return;
+  }
   pid_t parent = getpid(), child = fork();
   if (child == 0) {
     // From the child, since a command could kill the launcher before that had said a word. The socket
@@ -101,16 +111,25 @@ static void fork_command(struct request *request) {
     tell(EVENT_FORKED, getpid(), 0);
     if (!flush()) _exit(127);
     close(DAEMON);
-    become_command(request, parent, report[1]);
+    close(hold[1]);
+    become_command(request, parent, report[1], hold[0]);
   }
   if (child < 0) {
     refuse(STEP_FORK, errno);
     close(report[0]);
+    close(hold[1]);
   } else {
+    hold_fd = hold[1];
     job = (struct job){
         .active = true, .command = child, .leader = child, .report_fd = report[0], .warned_group = -1};
   }
   close(report[1]);
+  close(hold[0]);
+}
+
+static void release_child(void) {
+  if (hold_fd >= 0) close(hold_fd);
+  hold_fd = -1;
 }
 
 static void start(uint32_t size) {
@@ -152,6 +171,11 @@ static void reap(void) {
   int status;
   pid_t pid;
   while ((pid = waitpid(-1, &status, WNOHANG | __WALL)) > 0) {
+    // Only a child that called PTRACE_TRACEME is reported when it stops. The trap is for its tracer.
+    if (WIFSTOPPED(status)) {
+      ptrace(PTRACE_DETACH, pid, NULL, (void *)(long)(WSTOPSIG(status) == SIGTRAP ? 0 : WSTOPSIG(status)));
+      continue;
+    }
     if (pid != job.leader) continue;
     if (job.report_fd >= 0) conclude_start();
     if (job.started) tell(EVENT_EXITED, status, 0);
@@ -159,6 +183,7 @@ static void reap(void) {
   }
   if (pid < 0 && errno == ECHILD && job.active) {
     job = (struct job){.report_fd = -1};
+    release_child();
     stop_search();
     tell(EVENT_GONE, 0, 0);
   }
@@ -263,7 +288,9 @@ int main(int argc, char **argv) {
         {child_signals, POLLIN, 0},
         {daemon_is_gone ? -1 : DAEMON, POLLIN, 0},
     };
-    if (poll(watched, 3, timeout) < 0 && errno != EINTR) return 1;
+    if (poll(watched, 3, hold_fd >= 0 ? 0 : timeout) < 0 && errno != EINTR) return 1;
+    // An order that came meanwhile may cancel the start.
+    if (!watched[2].revents) release_child();
     if (watched[0].revents) conclude_start();
     if (watched[1].revents) reap();
     flush();

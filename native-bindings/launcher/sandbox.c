@@ -63,6 +63,7 @@ bool enter_sandbox(const struct request *request) {
   uint64_t writing = handled.files & ~(uint64_t)(FS_MAKE_CHAR | FS_MAKE_BLOCK);
   int ruleset = syscall(CREATE_RULESET, &handled, sizeof handled, 0);
   return ruleset >= 0 && permit(ruleset, request->command_fd, FS_READING) &&
+         (request->terminal_fd < 0 || permit(ruleset, request->terminal_fd, writing)) &&
          permit_paths(ruleset, request->readable, FS_READING) &&
          permit_paths(ruleset, request->writable, writing) && syscall(RESTRICT_SELF, ruleset, 0) == 0;
 }

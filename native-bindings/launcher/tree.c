@@ -12,13 +12,8 @@
 
 enum { PIDFD_SEND_SIGNAL = 424, MAX_DEPTH = 4096, VISITS_PER_STEP = 16 };
 
-struct process {
-  pid_t pid, parent, group;
-  unsigned long long started;
-};
-
-// As /proc shows it, which may belong to an outer PID namespace.
-static struct process self;
+// As /proc shows them, which may belong to an outer PID namespace.
+static pid_t self, self_parent;
 
 static struct search {
   DIR *proc; // NULL if no search is under way.
@@ -27,61 +22,73 @@ static struct search {
   bool has_wrapped;
 } search;
 
-static bool read_process(int folder, const char *path, struct process *process) {
-  char text[1024];
+// Not from stat: reading that waits for as long as the process is stuck in exec, which any user with a
+// FUSE file can bring about. A newline in the process's name is escaped here. Returns -1 on failure.
+static pid_t read_status(int folder, const char *path, const char *label) {
+  char text[512];
   int fd = openat(folder, path, O_RDONLY | O_CLOEXEC);
-  if (fd < 0) return false;
+  if (fd < 0) return -1;
   ssize_t size = read(fd, text, sizeof text - 1);
   close(fd);
-  if (size <= 0) return false;
+  if (size <= 0) return -1;
   text[size] = '\0';
-  process->pid = atoi(text);
-  // A process chooses its name, brackets included, but nothing after the last bracket.
-  const char *fields = strrchr(text, ')');
-  return fields &&
-         sscanf(fields, ") %*c %d %d %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %*s %llu",
-                &process->parent, &process->group, &process->started) == 3;
+  const char *field = strstr(text, label);
+  return field ? atoi(field + strlen(label)) : -1;
 }
 
-bool find_self_in_proc(void) { return read_process(AT_FDCWD, "/proc/self/stat", &self); }
+static pid_t parent_of(int folder) { return read_status(folder, "status", "\nPPid:"); }
 
-static bool is_descendant(struct process process) {
-  for (int depth = 0; depth < MAX_DEPTH && process.started >= self.started; depth++) {
-    if (process.parent == self.pid) return true;
-    char path[32];
-    struct process parent;
-    snprintf(path, sizeof path, "/proc/%d/stat", process.parent);
-    // A parent that is younger than its child is a stranger who was given the same PID.
-    if (!read_process(AT_FDCWD, path, &parent) || parent.started > process.started) return false;
-    process = parent;
+bool find_self_in_proc(void) {
+  self = read_status(AT_FDCWD, "/proc/self/status", "\nPid:");
+  self_parent = read_status(AT_FDCWD, "/proc/self/status", "\nPPid:");
+  return self > 0;
+}
+
+static int open_process(pid_t pid) {
+  char name[16];
+  snprintf(name, sizeof name, "%d", pid);
+  return openat(dirfd(search.proc), name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+}
+
+// `parent` was read from `folder`. If the child still names it once it is open, it is that process
+// and not a later one with the same PID. Only a walk that ends at us needs this proof.
+static bool leads_to_self(int folder, pid_t parent, bool with_proof) {
+  int child = folder;
+  for (int depth = 0; parent > 0 && parent != self && parent != self_parent && depth < MAX_DEPTH; depth++) {
+    int next = open_process(parent);
+    parent = next >= 0 && (!with_proof || parent_of(child) == parent) ? parent_of(next) : -1;
+    if (child != folder) close(child);
+    child = next;
   }
-  return false;
+  if (child != folder && child >= 0) close(child);
+  return parent == self;
 }
 
 // Looks again if the parent died under the first look, as it may of the signal that we just sent it.
-static bool read_descendant(int folder, struct process *process) {
-  for (pid_t parent = -1; read_process(folder, "stat", process); parent = process->parent) {
-    if (process->parent == parent || process->started < self.started) return false;
-    if (is_descendant(*process)) return true;
-  }
+static bool is_descendant(int folder) {
+  for (pid_t tried = -1, parent; (parent = parent_of(folder)) > 0 && parent != tried; tried = parent)
+    if (leads_to_self(folder, parent, false) && leads_to_self(folder, parent, true)) return true;
   return false;
 }
 
 // An open /proc/PID stands for one process for good, so the signal cannot hit a reused PID. Where
 // the kernel lacks that call, only our own children are safe to signal: we have not reaped them.
-static void deliver(int folder, const struct process *process, int signal) {
+static void deliver(int folder, pid_t pid, int signal) {
   if (syscall(PIDFD_SEND_SIGNAL, folder, signal, NULL, 0) == 0) return;
-  if (process->parent == self.pid && self.pid == getpid()) kill(process->pid, signal);
+  if (self == getpid() && parent_of(folder) == self) kill(pid, signal);
 }
 
-static void visit(const char *name) {
-  int folder = openat(dirfd(search.proc), name, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+static bool is_excepted(pid_t pid) {
+  return search.except_group > 0 && self == getpid() && getpgid(pid) == search.except_group;
+}
+
+static void visit(pid_t pid) {
+  int folder = open_process(pid);
   if (folder < 0) return;
-  struct process process;
-  if (read_descendant(folder, &process) && process.group != search.except_group) {
-    deliver(folder, &process, search.signal);
+  if (is_descendant(folder) && !is_excepted(pid)) {
+    deliver(folder, pid, search.signal);
     // A stopped process acts on nothing but SIGKILL until it continues.
-    if (search.signal != SIGKILL) deliver(folder, &process, SIGCONT);
+    if (search.signal != SIGKILL) deliver(folder, pid, SIGCONT);
   }
   close(folder);
 }
@@ -105,7 +112,7 @@ bool continue_search(void) {
     struct dirent *entry = readdir(search.proc);
     pid_t pid = entry ? atoi(entry->d_name) : 0;
     if (pid > 0 && (pid < search.command) == search.has_wrapped) {
-      visit(entry->d_name);
+      visit(pid);
       visits++;
     } else if (!entry && !search.has_wrapped) {
       rewinddir(search.proc);

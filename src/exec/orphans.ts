@@ -14,11 +14,12 @@ const foreignSessions = new Set<Pid>();
 let listening = false;
 let ownsAllChildren = false;
 
-function readStat(name: string): { pid: Pid; parent: Pid; session: Pid } | undefined {
+// Not from stat: reading that waits for as long as the process is stuck in exec.
+function readStatus(name: string): { pid: Pid; parent: Pid; session: Pid } | undefined {
   try {
-    const text = readFileSync(`/proc/${name}/stat`, "latin1");
-    const [, parent, , session] = text.slice(text.lastIndexOf(")") + 2).split(" ", 4);
-    return { pid: Number.parseInt(text, 10), parent: Number(parent), session: Number(session) };
+    const text = readFileSync(`/proc/${name}/status`, "latin1");
+    const field = (label: string): number => Number(new RegExp(`\n${label}:\t(\\d+)`).exec(text)?.[1]);
+    return { pid: field("Pid"), parent: field("PPid"), session: field("NSsid") };
   } catch {
     return undefined;
   }
@@ -27,9 +28,9 @@ function readStat(name: string): { pid: Pid; parent: Pid; session: Pid } | undef
 /** Children that we did not start. None if /proc cannot be read or is another PID namespace's. */
 function adoptedChildren(): { pid: Pid; session: Pid }[] {
   try {
-    if (readStat("self")?.pid !== process.pid) return [];
+    if (readStatus("self")?.pid !== process.pid) return [];
     return readdirSync("/proc")
-      .flatMap((name) => (/^\d/.test(name) && readStat(name)) || [])
+      .flatMap((name) => (/^\d/.test(name) && readStatus(name)) || [])
       .filter(({ pid, parent }) => parent === process.pid && !watched.has(pid));
   } catch {
     return [];
@@ -86,7 +87,8 @@ export function killStrays(command: Pid): void {
  * process can no longer use `child_process`, whose children this would take from it.
  */
 export function reapOrphans(): void {
-  for (const found of [readStat("self"), ...adoptedChildren()]) if (found) foreignSessions.add(found.session);
+  for (const found of [readStatus("self"), ...adoptedChildren()])
+    if (found) foreignSessions.add(found.session);
   becomeSubreaper();
   ownsAllChildren = true;
   listenForChildren();

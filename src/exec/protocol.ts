@@ -20,6 +20,8 @@ const STEPS = [
   "fork",
   "start a session",
   "set the controlling terminal",
+  "run as another user without CAP_KILL",
+  "leave the session keyring",
   "set the groups",
   "set the group ID",
   "set the user ID",

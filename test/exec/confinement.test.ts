@@ -127,6 +127,11 @@ sandboxTest(
   },
 );
 
+sandboxTest("a sandboxed command can open its terminal as /dev/stdout", async () => {
+  const terminal = { stdio: ["terminal", "terminal", "terminal"], terminal: { rows: 3, columns: 4 } };
+  expect((await run(sh("echo ran >/dev/stdout"), { ...confined(), ...terminal })).stdout).toBe("ran\r\n");
+});
+
 sandboxTest("without the network a command can make Unix sockets and no others", async () => {
   const probe = compileProbe();
   const refused = ["tcp", "udp", "netlink", "pair", "uring"].map((name) => `${name}=${EACCES} `).join("");

@@ -33,16 +33,12 @@ const tracedTest = testIf(
 );
 
 /** A pool whose first launcher, and that one's children, have system calls tampered with by strace. */
-async function tampered(...faults) {
+const tampered = (...faults) => traced("-f", ...faults.map((fault) => `--inject=${fault}`));
+
+async function traced(...options) {
   const { launchers, pid } = poolAndLauncher();
   await expect.poll(() => readFileSync(`/proc/${pid}/wchan`, "utf8")).toMatch(/poll/);
-  const tracer = start([
-    "strace",
-    "-f",
-    "-o/dev/null",
-    `-p${pid}`,
-    ...faults.map((fault) => `--inject=${fault}`),
-  ]);
+  const tracer = start(["strace", "-o/dev/null", `-p${pid}`, ...options]);
   await expect.poll(() => tracer.stderr).toContain("attached");
   const untrace = async () => {
     tracer.child.kill();
@@ -70,9 +66,12 @@ function everyStep() {
 
 for (const [fault, step, kind = "failed"] of [
   ["pipe2:error=EMFILE", "fork", "shortage"],
+  ["pipe2:error=EMFILE:when=2", "fork", "shortage"],
   ["clone,?fork:error=EAGAIN", "fork", "shortage"],
   ["setsid:error=EPERM", "start a session"],
   ["ioctl:error=EPERM", "set the controlling terminal"],
+  ["capget:error=EINVAL", "run as another user without CAP_KILL"],
+  ["keyctl:error=EACCES", "leave the session keyring"],
   ["setgroups:error=EPERM", "set the groups"],
   ["setgroups:error=EINVAL", "set the groups"],
   ["setresgid:error=EPERM", "set the group ID"],
@@ -91,6 +90,7 @@ for (const [fault, step, kind = "failed"] of [
   ["landlock_add_rule:error=EINVAL:when=2", "enter the sandbox"],
   ["landlock_restrict_self:error=EPERM", "enter the sandbox"],
   ["prctl:error=EINVAL:when=3", "forbid network sockets"],
+  ["getppid:retval=1:when=2", "supervise the command"],
   ["fcntl:error=EMFILE", "arrange the descriptors", "shortage"],
   ["?dup2,dup3:error=EBUSY", "arrange the descriptors"],
   ["prlimit64:error=EPERM:when=1", "set the limits"],
@@ -129,13 +129,27 @@ tracedTest("a start that hangs can be cancelled, and then runs nothing", async (
   expect(traces()).toEqual([]);
 });
 
+// As it can be by a passed file on FUSE. It could then neither report the command nor end it.
+tracedTest("nothing runs while the launcher is stuck closing a descriptor", async () => {
+  const { launchers, pid, untrace } = await traced("--inject=close:delay_enter=600s:when=3");
+  const { argv, options, traces } = everyStep();
+  const cancel = new AbortController();
+  const starting = run(argv, { ...options, abort: cancel.signal }, launchers);
+  await expect.poll(() => childrenOf(pid)).toHaveLength(1);
+  cancel.abort();
+  await expect(starting).rejects.toThrow("cancelled");
+  await untrace();
+  await expect.poll(() => childrenOf(pid)).toEqual([]);
+  expect(traces()).toEqual([]);
+});
+
 tracedTest("a launcher that dies before it forks has run nothing", async () => {
   const { launchers } = await tampered("pipe2:signal=KILL");
   await expect(run(["/bin/true"], {}, launchers)).rejects.toThrow("the launcher died");
 });
 
 tracedTest("a command is never said not to have run because its launcher died before saying so", async () => {
-  const { launchers } = await tampered("read:signal=KILL:when=1");
+  const { launchers } = await traced("--inject=read:signal=KILL:when=1");
   const running = await begin(["/bin/sleep", "20"], {}, launchers);
   expect(await running.exited).toMatchObject({ lost: true });
 });

@@ -1,6 +1,6 @@
-import { chmodSync, mkdirSync } from "node:fs";
+import { chmodSync, existsSync, mkdirSync } from "node:fs";
 import { expect, test } from "vitest";
-import { asUser, rootTest, tempDir, UID } from "../support/system.js";
+import { asUser, rootTest, tempDir, testIf, UID } from "../support/system.js";
 import { compileProbe, inDaemon, namespaceTest, run, SELF, STRANGER, sh } from "./support.js";
 
 const STATUS = ["/bin/cat", "/proc/self/status"];
@@ -26,12 +26,36 @@ rootTest("the daemon's own groups do not pass to a user who has none", async () 
 });
 
 rootTest("no capability survives, however the daemon holds it", async () => {
-  const ambient = ["--inh-caps=+setuid,+setgid,+chown", "--ambient-caps=+setuid,+setgid,+chown"];
+  const ambient = ["--inh-caps=+setuid,+setgid,+chown,+kill", "--ambient-caps=+setuid,+setgid,+chown,+kill"];
   for (const prefix of [["setpriv", "--securebits=+no_setuid_fixup", ...ambient], asUser(61_009, ambient)]) {
     const [result] = await inDaemon(prefix, [STATUS, { runAs: STRANGER }]);
     expect([field(result, "Uid")[0], ...capabilities(result)]).toEqual([STRANGER.uid, 0, 0, 0, 0]);
   }
 });
+
+rootTest("a daemon that could not end another user's command does not start it", async () => {
+  const [own, other] = await inDaemon(
+    ["setpriv", "--bounding-set=-kill"],
+    [["/bin/true"]],
+    [["/bin/true"], { runAs: STRANGER }],
+  );
+  expect(own.exitCode).toBe(0);
+  expect(other.message).toContain("CAP_KILL");
+});
+
+testIf(UID === 0 && existsSync("/proc/keys"), "needs root and keyrings")(
+  "the daemon's session keyring does not pass to another user, who can still use their own keys",
+  async () => {
+    const probe = compileProbe();
+    const [own, other, used] = await inDaemon(
+      [probe, "keep-key"],
+      [[probe, "read-key"]],
+      [[probe, "read-key"], { runAs: STRANGER }],
+      [[probe, "use-own-key"], { runAs: STRANGER }],
+    );
+    expect([own.stdout, other.stdout, used.exitCode]).toEqual(["secret", "", 0]);
+  },
+);
 
 test.for([
   ["a UID of -1", { uid: 2 ** 32 - 1 }, "read"],

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { existsSync, readFileSync, symlinkSync } from "node:fs";
 import { expect, test } from "vitest";
-import { isRunning, tempDir } from "../support/system.js";
+import { exec, isRunning, NODE, PACKAGE, tempDir, testIf, UID } from "../support/system.js";
 import {
   AS_PID_1,
   begin,
@@ -16,6 +16,7 @@ import {
   sh,
   startDaemon,
   statOf,
+  succeeds,
 } from "./support.js";
 
 const HOUR = 3_600_000;
@@ -142,6 +143,43 @@ namespaceTest("a descendant is found though the PIDs wrapped round after its com
   expect(result.stdout).toMatch(/^50\d\d 100\n$/);
 });
 
+for (const [moment, title] of [
+  ["signal", "a stranger that gets a descendant's PID just before the signal is not hit"],
+  ["parent", "a stranger is not hit when its parent's PID passes to a descendant during the search"],
+])
+  testIf(
+    UID === 0 && succeeds([...AS_PID_1, "strace", "-o/dev/null", "true"]),
+    "needs root, namespaces and strace",
+  )(title, async () => {
+    const script = `${PACKAGE}/test/fixtures/exec/reuse.mjs`;
+    const { stdout, stderr } = await exec([...AS_PID_1, NODE, script, moment, tempDir()]);
+    expect(stderr).toBe("");
+    expect(JSON.parse(stdout)).toEqual({ reused: true, stranger: "S" });
+  });
+
+testIf(
+  UID === 0 && existsSync("/dev/fuse") && succeeds([...AS_PID_1, "true"]),
+  "needs root, namespaces and /dev/fuse",
+)("a stranger that is stuck in exec holds up neither the launcher nor the daemon", async () => {
+  const folder = tempDir();
+  const script = `
+import os, subprocess, sys, time, slow_fuse
+hang = slow_fuse.mount("${folder}", 0, ",allow_other")
+stranger = os.fork()
+if stranger == 0:
+    os.closerange(0, 3); os.open("${folder}/f", 0); hang(); os.execv("/bin/true", ["true"])
+time.sleep(0.3); subprocess.run(sys.argv[1:]); print(open(f"/proc/{stranger}/comm").read().startswith("python") + 0)`;
+  const lost = [sh("setsid sleep 600 & sleep 0.05; kill -KILL $PPID")];
+  const results = await inDaemon(
+    [...AS_PID_1, "env", `PYTHONPATH=${PACKAGE}/test/fixtures`, "python3", "-Bc", script],
+    [sh("echo 1 >/proc/sys/kernel/ns_last_pid; setsid sleep 600 & sleep 0.05"), { end: "now" }],
+    lost,
+    [["/bin/sleep", "0.1"]],
+  );
+  // The file system gives up after 20 seconds, and the stranger then has another name.
+  expect(results).toMatchObject([{ exitCode: 0 }, { lost: true }, { exitCode: 0 }, 1]);
+});
+
 namespaceTest("a tree ends where /proc belongs to an outer PID namespace", async () => {
   const prefix = AS_PID_1.filter((option) => option !== "--mount-proc");
   const [result] = await inDaemon(prefix, [sh("setsid sleep 600 &"), { end: true }]);
@@ -167,6 +205,12 @@ test("that holds even if the launcher was stopped and the daemon could not wake 
 test("a command cannot stop its launcher, nor end it with a signal that can be caught", async () => {
   const script = "for signal in STOP TERM INT HUP QUIT USR1 TSTP 32 33; do kill -$signal $PPID; done; exit 7";
   expect(await run(sh(script))).toMatchObject({ exitCode: 7 });
+});
+
+test("a command that makes its launcher its tracer is not taken to have exited when it stops", async () => {
+  const probe = compileProbe();
+  expect(await run([probe, "traced"])).toMatchObject({ signal: 15 });
+  expect(await run([probe, "traced", ...sh("exit 7")])).toMatchObject({ exitCode: 7 });
 });
 
 test("a command that kills its launcher is reported as lost, and dies with it", async () => {
