@@ -9,6 +9,7 @@ export const C = {
   SOCK_CLOEXEC: 0o2000000,
   SOL_SOCKET: 1,
   SO_TYPE: 3,
+  SO_SNDBUF: 7,
   SO_OOBINLINE: 10,
   SO_PASSCRED: 16,
   SO_PEERCRED: 17,

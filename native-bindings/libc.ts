@@ -10,6 +10,7 @@ if (process.platform !== "linux" || !["x64", "arm64"].includes(process.arch)) {
   );
 }
 
+const EINTR = 4;
 const LIBRARY = "peerexec-libc";
 ffi.open({ library: LIBRARY, path: "" });
 const { I32, I64, U8Array } = ffi.DataType;
@@ -33,9 +34,12 @@ function invoke(funcName: string, retType: ffi.DataType, args: number[], runInNe
   });
 }
 
-/** Calls a function that returns an int, or a size known to fit one. */
+/** Calls a function that returns an int, or a size known to fit one. A signal does not make it fail. */
 export function attempt(name: string, ...args: number[]): Outcome {
-  return invoke(name, I32, args, false) as Outcome;
+  for (;;) {
+    const outcome = invoke(name, I32, args, false) as Outcome;
+    if (outcome.value !== -1 || outcome.errnoCode !== EINTR) return outcome;
+  }
 }
 
 /** Like `attempt`, but throws when the function returns -1. */

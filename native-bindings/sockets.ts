@@ -65,6 +65,12 @@ export function enable(fd: number, name: "SO_PASSCRED" | "SO_PASSPIDFD" | "SO_OO
   call("setsockopt", fd, C.SOL_SOCKET, C[name], scratch.address + VALUE, 4);
 }
 
+/** The kernel may grant less, which costs only speed. */
+export function trySendBuffer(fd: number, bytes: number): void {
+  scratch.bytes.writeInt32LE(bytes, VALUE);
+  attempt("setsockopt", fd, C.SOL_SOCKET, C.SO_SNDBUF, scratch.address + VALUE, 4);
+}
+
 export function isUnixListener(fd: number): boolean {
   return (
     option(fd, C.SO_DOMAIN).readInt32LE() === C.AF_UNIX &&

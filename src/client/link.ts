@@ -11,6 +11,8 @@ import { channelOver } from "../transport/grpc-client.js";
 import type { ConnectOptions } from "./types.js";
 import { aborted } from "./wire.js";
 
+/** Output in flight for one call. At HTTP/2's usual 64 KiB, both sides mostly wait for each other. */
+const WINDOW_BYTES = 2 << 20;
 const RETRY_MS = 25;
 /** A server closes a connection that stays silent, and a request must not race with that. */
 const UNUSED_MS = 1000;
@@ -40,6 +42,7 @@ export class Link {
     this.stub = new PeerExecServiceClient(target, credentials, {
       ...options,
       "grpc.max_receive_message_length": -1,
+      "grpc-node.flow_control_window": WINDOW_BYTES,
     });
     connection.unref();
   }

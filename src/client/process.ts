@@ -29,7 +29,7 @@ export interface JobControl {
   closeOutput(id: string, number: number): Promise<void>;
 }
 
-const OUTPUT_BUFFER = 256 * 1024;
+const STREAM_BUFFER = 256 * 1024;
 
 export function remoteProcess(control: JobControl): RemoteProcess {
   let call: RunCall | undefined;
@@ -56,7 +56,7 @@ export function remoteProcess(control: JobControl): RemoteProcess {
   };
   const outputOf = (number: number): Readable =>
     new Readable({
-      highWaterMark: OUTPUT_BUFFER,
+      highWaterMark: STREAM_BUFFER,
       read(): void {
         relieve(this);
       },
@@ -98,7 +98,11 @@ export function remoteProcess(control: JobControl): RemoteProcess {
   const whenStarted = (send: (call: RunCall) => void, otherwise: () => void): void =>
     void started.then(() => (call && !over ? send(call) : otherwise()), otherwise);
   const stdin = new Writable({
-    write(bytes: Buffer, _encoding, done): void {
+    highWaterMark: STREAM_BUFFER,
+    // Whatever has gathered goes in one message, since each message waits for the one before it.
+    writev(writes: { chunk: Buffer }[], done): void {
+      const [first, ...more] = writes.map(({ chunk }) => chunk);
+      const bytes = first && more.length === 0 ? first : Buffer.concat(writes.map(({ chunk }) => chunk));
       wrote = (): void => {
         wrote = undefined;
         done();

@@ -1,7 +1,13 @@
 // One Run call, on which `run`, `spawn` and `detach` are built.
 import type { ClientDuplexStream, StatusObject } from "@grpc/grpc-js";
 import { Code, messageOf, PeerExecError } from "../errors.js";
-import type { RunRequest, RunResponse, Start } from "../gen/peerexec/v1/peerexec.js";
+import {
+  PeerExecServiceService,
+  type RunRequest,
+  type RunResponse,
+  type Start,
+} from "../gen/peerexec/v1/peerexec.js";
+import { decodeResponse, encodeRequest } from "../run-codec.js";
 import type { Link } from "./link.js";
 import type { CommandOptions, Ending, Started } from "./types.js";
 import { aborted, endingOf, errorOf, wholeNumber } from "./wire.js";
@@ -36,7 +42,11 @@ export class RunCall {
   constructor(link: Link, start: Start, { fds, signal }: CommandOptions, listener: RunListener) {
     if (signal?.aborted) throw aborted(signal);
     const descriptors = sendDescriptors(link, fds);
-    const call = link.stub.run();
+    const call = link.stub.makeBidiStreamRequest(
+      PeerExecServiceService.run.path,
+      encodeRequest,
+      decodeResponse,
+    );
     this.#call = call;
     const release = link.hold();
     const abort = (): void => this.cancel(aborted(signal, this.#started?.auditId));

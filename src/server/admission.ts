@@ -20,6 +20,7 @@ import { statusOf } from "./status.js";
 
 /** Connections past a limit stay this long, so that their client hears why. More are closed unheard. */
 const TURNED_AWAY = { ms: 2000, perUid: 64, inAll: 256 };
+const WINDOW_BYTES = 1 << 20;
 /** These end or unblock commands, so a connection that is full of commands still takes them. */
 const CONTROL_CALL = /\/(Kill|Resize|CloseOutput)$/;
 
@@ -37,11 +38,22 @@ interface BaseCall extends ServerInterceptingCallInterface {
 }
 
 /** By auth context, the one object that a call has in common with what its handler is given. */
-const refunds = new WeakMap<object, () => void>();
+const admitted = new WeakMap<object, { readonly stream: ServerHttp2Stream; refund(): void }>();
+
+const widened = new WeakSet<object>();
 
 /** From here on the call is bounded by the limits on commands, and by back-pressure. */
 export function noteCommandStarted(call: ServerCall): void {
-  refunds.get(call.getAuthContext())?.();
+  admitted.get(call.getAuthContext())?.refund();
+}
+
+/** For a connection that has shown that it sends much input. At HTTP/2's usual 64 KiB both sides mostly wait. */
+export function widenWindow(call: ServerCall): void {
+  const session = admitted.get(call.getAuthContext())?.stream.session;
+  if (!session || session.destroyed || widened.has(session)) return;
+  widened.add(session);
+  session.settings({ initialWindowSize: WINDOW_BYTES });
+  session.setLocalWindowSize(WINDOW_BYTES);
 }
 
 export class Admission {
@@ -137,7 +149,8 @@ export class Admission {
     // A reload may have added a rule for this caller.
     session.stranger &&= this.#isStranger(connection);
     const { uid } = connection.peer.credentials;
-    refunds.set(call.getAuthContext(), this.#memory.charge(call.stream, uid, session.stranger, refuse));
+    const refund = this.#memory.charge(call.stream, uid, session.stranger, refuse);
+    admitted.set(call.getAuthContext(), { stream: call.stream, refund });
     session.calls++;
     call.stream.once("close", () => session.calls--);
   }

@@ -3,6 +3,7 @@ import type { Readable } from "node:stream";
 import type { ServerDuplexStream } from "@grpc/grpc-js";
 import type { Job } from "../exec/job.js";
 import type { RunResponse, Start } from "../gen/peerexec/v1/peerexec.js";
+import { widenWindow } from "./admission.js";
 import { Attachment } from "./attachment.js";
 import type { Context } from "./context.js";
 import { exitOf } from "./status.js";
@@ -11,15 +12,24 @@ import { invalid, type RunMessage } from "./validate.js";
 type RunCall = ServerDuplexStream<RunMessage, RunResponse>;
 type RunAttachment = Attachment<RunMessage, RunResponse>;
 
+const BULK_BYTES = 256 * 1024;
+/** In each direction. A stream's usual 16 could be megabytes for every command that is held up. */
+const QUEUED_MESSAGES = 2;
+
 export function serveRun(context: Context, call: RunCall): void {
+  const states = call as unknown as Record<"_readableState" | "_writableState", { highWaterMark: number }>;
+  states._readableState.highWaterMark = states._writableState.highWaterMark = QUEUED_MESSAGES;
   const attachment: RunAttachment = new Attachment(context, call);
   let job: Job | undefined;
   let inputEnded = false;
+  let fed = 0;
   // Input that follows the request waits here for the command. Other messages are looked at at once,
   // so that a malformed stream is refused before anything runs wherever that is possible.
   let early: Buffer | undefined;
 
   const feed = (bytes: Buffer): void => {
+    fed += bytes.length;
+    if (fed > BULK_BYTES) widenWindow(call);
     const stdin = job?.running.stdin;
     if (!stdin?.writable || stdin.write(bytes)) return;
     call.pause();

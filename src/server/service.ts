@@ -13,6 +13,7 @@ import {
 } from "../gen/peerexec/v1/peerexec.js";
 import type { CallerFacts } from "../peer/facts.js";
 import { namesCaller, summarize } from "../policy/index.js";
+import { encodeResponse } from "../run-codec.js";
 import { connectionOf } from "../transport/grpc-server.js";
 import type { Context } from "./context.js";
 import { describeCaller } from "./records.js";
@@ -145,7 +146,10 @@ export function addPeerExecService(server: Server, context: Context): void {
   };
   const requestDeserialize = (bytes: Buffer): RunMessage => decodeRunMessage(bytes, context.limits);
   server.addService(
-    { ...PeerExecServiceService, run: { ...PeerExecServiceService.run, requestDeserialize } },
+    {
+      ...PeerExecServiceService,
+      run: { ...PeerExecServiceService.run, requestDeserialize, responseSerialize: encodeResponse },
+    },
     { ...calls, run: (call: ServerDuplexStream<RunMessage, RunResponse>) => serveRun(context, call) },
   );
 }

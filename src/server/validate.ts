@@ -1,8 +1,9 @@
 // Checks the form of a request. Messages name positions and never values, which may be secret.
 import { BinaryReader, WireType } from "@bufbuild/protobuf/wire";
 import { Code, PeerExecError } from "../errors.js";
-import { RunRequest, type Start } from "../gen/peerexec/v1/peerexec.js";
+import type { RunRequest, Start } from "../gen/peerexec/v1/peerexec.js";
 import type { CommandRequest } from "../policy/request.js";
+import { decodeRequest } from "../run-codec.js";
 import { type ServerLimits, tooMany } from "./limits.js";
 
 const MAX_DESCRIPTOR = 1023;
@@ -39,7 +40,7 @@ export function decodeRunMessage(bytes: Buffer, { maxArgs, maxEnv }: ServerLimit
     if (bytes.length > room && countStartFields(bytes) > room) {
       return { $case: "malformed", value: tooMany("arguments", maxArgs, "--max-args") };
     }
-    return RunRequest.decode(bytes).message ?? { $case: "malformed", value: invalid("the message is empty") };
+    return decodeRequest(bytes).message ?? { $case: "malformed", value: invalid("the message is empty") };
   } catch {
     return { $case: "malformed", value: invalid("the message is no RunRequest") };
   }

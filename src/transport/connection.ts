@@ -4,7 +4,7 @@ import { C } from "../../native-bindings/abi.js";
 import type { Control } from "../../native-bindings/control.js";
 import { duplicate } from "../../native-bindings/log-io.js";
 import { receiveMessage, sendMessage } from "../../native-bindings/messages.js";
-import { shutDown } from "../../native-bindings/sockets.js";
+import { shutDown, trySendBuffer } from "../../native-bindings/sockets.js";
 import { Code, errnoOf, PeerExecError } from "../errors.js";
 import type { Peer, PinnedPeer } from "../peer/peer.js";
 import { discard } from "./descriptor-info.js";
@@ -30,6 +30,8 @@ type Done = (error?: Error | null) => void;
 
 /** grpcfd has room for this many descriptors in one read. */
 const BATCH = 64;
+/** A write that would fill most of the usual socket buffer earns a larger one. */
+const BULK = { write: 128 * 1024, buffer: 1 << 20 };
 const FULL_SOCKET_RETRY_MS = 5;
 
 /**
@@ -45,6 +47,7 @@ export class Connection extends Duplex {
   readonly #inbox: Inbox;
   readonly #outgoing: number[] = [];
   #sent = 0;
+  #isBulk = false;
   #peerStoppedReading = false;
   #retry: NodeJS.Timeout | undefined;
 
@@ -170,6 +173,10 @@ export class Connection extends Duplex {
   }
 
   #writePlain(chunks: Buffer[], done: Done): void {
+    if (!this.#isBulk && chunks.reduce((sum, { length }) => sum + length, 0) > BULK.write) {
+      this.#isBulk = true;
+      trySendBuffer(this.#fd, BULK.buffer);
+    }
     this.#socket.cork();
     for (const [i, chunk] of chunks.entries())
       this.#socket.write(chunk, i === chunks.length - 1 ? done : undefined);

@@ -4,7 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { Code } from "../../src/index.js";
 import { parseLog, SHELL, serve } from "../support/server.js";
-import { asUser, exec, isRunning, peerexec, rootTest, tempDir, testIf } from "../support/system.js";
+import { asUser, exec, isRunning, peerexec, rootTest, start, tempDir, testIf } from "../support/system.js";
 
 const mark = (client, dir, name) => client.run("sh", ["-c", `: > "$0"`, `${dir}/${name}`]);
 
@@ -141,6 +141,14 @@ test.each([[[]], [["--audit-sync"]]])(
     await again.expectLogVerifies();
   },
 );
+
+test("a stream of signals to the server refuses nobody", async () => {
+  const server = await serve();
+  const client = await server.client();
+  start(["sh", "-c", `while kill -CHLD ${server.pid}; do :; done`]);
+  for (let i = 0; i < 300; i++) await client.whoami();
+  expect(server.records("deny")).toEqual([]);
+});
 
 test("SIGUSR1 does not open the inspector", async () => {
   const server = await serve({ spawnOptions: { env: { ...process.env, NODE_OPTIONS: "--inspect-port=0" } } });

@@ -1,13 +1,14 @@
 import { openSync } from "node:fs";
 import type { Readable, Writable } from "node:stream";
 import { isatty, WriteStream } from "node:tty";
+import { tryResizePipe } from "../../../native-bindings/pipe.js";
 import type { Client } from "../../client/client.js";
 import type { RemoteProcess } from "../../client/process.js";
 import type { CommandOptions, Ending } from "../../client/types.js";
 import { errnoOf, messageOf } from "../../errors.js";
 import { Keyboard } from "./keyboard.js";
 import { type Plan, planStreams, type StreamFlags } from "./plan.js";
-import { forwardSignals } from "./signals.js";
+import { exitOnFatalSignals, forwardSignals } from "./signals.js";
 import { realStderr } from "./stderr.js";
 
 function openTerminal(): number | undefined {
@@ -52,6 +53,8 @@ export async function runAttached(
   const [command = Buffer.alloc(0), ...args] = argv;
   const plan = planStreams(flags);
   const tty = flags.tty === true;
+  // Fewer turns between this process and its neighbours in a pipeline. What is no pipe stays as it is.
+  if (flags.stream) for (const fd of [0, 1]) tryResizePipe(fd, 1 << 20);
   const stdout = outputFor(plan.stdout);
   const screen = !tty ? undefined : stdout?.isTTY ? stdout : isatty(2) ? realStderr() : undefined;
   const term = /^\w[\w.+-]{0,63}$/.test(process.env.TERM ?? "") ? process.env.TERM : undefined;
@@ -64,6 +67,7 @@ export async function runAttached(
   });
   let keyboard: Keyboard | undefined;
   forwardSignals(child, () => keyboard);
+  if (tty) exitOnFatalSignals();
   if (screen) {
     process.on("SIGWINCH", () => {
       // Node itself refreshes the size of standard output and error only.

@@ -28,11 +28,21 @@ function leave(signal: NodeJS.Signals): never {
 }
 
 async function send(child: RemoteProcess, signal: NodeJS.Signals): Promise<boolean> {
-  const sent = child.kill(signal).catch((error: Error) => {
-    complain(`cannot send ${signal}: ${error.message}`);
-    return false;
-  });
-  return Promise.race([sent, sleep(ANSWER_MS, false, { ref: false })]);
+  const patience = sleep(ANSWER_MS, false, { ref: false });
+  const sent = child.kill(signal).then(
+    // A command that has just ended gets the same time to deliver its output and its own exit code.
+    (delivered) => delivered || patience,
+    (error: Error) => {
+      complain(`cannot send ${signal}: ${error.message}`);
+      return false;
+    },
+  );
+  return Promise.race([sent, patience]);
+}
+
+/** Lets exit handlers run, whichever signal ends the client. */
+export function exitOnFatalSignals(): void {
+  for (const signal of FATAL) process.on(signal, () => leave(signal));
 }
 
 export function forwardSignals(child: RemoteProcess, keyboard: () => Keyboard | undefined): void {
@@ -44,7 +54,6 @@ export function forwardSignals(child: RemoteProcess, keyboard: () => Keyboard | 
   for (const signal of FORWARDED) {
     process.on(signal, () => inTurn(async () => (await send(child, signal)) || leave(signal)));
   }
-  for (const signal of FATAL) process.on(signal, () => leave(signal));
 
   const suspend = (): void => {
     keyboard()?.release();
