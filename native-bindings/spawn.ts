@@ -1,6 +1,7 @@
 // Starting the launcher, talking to it, and waiting for children.
 import { closeSync } from "node:fs";
-import { C, CMSGHDR, IOVEC, MSGHDR } from "./abi.js";
+import { constants } from "node:os";
+import { C, CMSGHDR, IOVEC, MSGHDR, POLLFD } from "./abi.js";
 import { C as PROCESS } from "./abi-process.js";
 import type { Pid } from "./ids.js";
 import { attempt, Block, call, systemError } from "./libc.js";
@@ -75,6 +76,19 @@ export function sendWithDescriptors(socket: number, bytes: Buffer, fds: readonly
     sent += call("sendmsg", socket, message.address, C.MSG_DONTWAIT | C.MSG_NOSIGNAL);
   }
   return bytes.subarray(sent);
+}
+
+/** Blocks until a read would not. False if the time ran out. */
+export function waitForInput(fd: number, timeoutMs: number): boolean {
+  const deadline = performance.now() + timeoutMs;
+  scratch.bytes.writeInt32LE(fd, POLLFD.fd);
+  scratch.bytes.writeInt16LE(C.POLLIN, POLLFD.events);
+  for (;;) {
+    const left = Math.max(0, Math.ceil(deadline - performance.now()));
+    const { value, errnoCode } = attempt("poll", scratch.address, 1, left);
+    if (value >= 0) return value > 0;
+    if (errnoCode !== constants.errno.EINTR) throw systemError("poll", errnoCode);
+  }
 }
 
 /** Reaps a child that has ended, or names one that has stopped. -1 stands for any child. */

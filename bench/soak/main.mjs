@@ -53,8 +53,8 @@ async function rotateAndReload(afterMs) {
 async function round(dealt) {
   await Promise.all([drive(dealt), rotateAndReload(Math.random() * dealt.length)]);
   const ours = [process.pid, ...callers.map(({ pid }) => pid)];
-  // A lane's next run can start while its last one is still being ended.
-  const maxLaunchers = 2 * LANES * callers.length;
+  // A lane's next run can start while its last one is still being ended. The one more is the forker.
+  const maxLaunchers = 2 * LANES * callers.length + 1;
   const sample = await sampleAtRest(server, { ours, baseline: samples.at(-1), maxLaunchers });
   samples.push(sample);
   const sizes = [sample.live, sample.resident].map((size) => size.toFixed(1));

@@ -19,6 +19,7 @@ function look(server, ours) {
   const others = processes().filter(({ pid }) => pid !== server.pid && !ours.includes(pid));
   const zombies = others.filter(({ state }) => state === "Z");
   const living = others.filter(({ state }) => state !== "Z");
+  // The forker counts as one of them.
   const launchers = living.filter(({ parent, name }) => parent === server.pid && name.startsWith("peerexec"));
   const open = descriptors(server.pid);
   return {

@@ -2,6 +2,7 @@
 // it carries out a request step by step, and if any step fails, nothing runs.
 //
 //   main.c     talks to the daemon and watches the command
+//   forker.c   makes launchers
 //   request.c  parses a request
 //   command.c  turns a forked child into the command
 //   sandbox.c  Landlock and the socket filter
@@ -15,7 +16,11 @@
 #include <stdint.h>
 #include <sys/types.h>
 
+enum { DAEMON = 0 };
 enum { MAX_TARGET = 1023, MAX_FDS = MAX_TARGET + 3, MAX_REQUEST_BYTES = 64 << 20 };
+
+// The forker is sent one byte with a socket, and answers with an int32_t: the PID of the launcher that
+// now has that socket, or a negated errno. All that follows is said on a launcher's socket.
 
 // From the daemon. START is followed by `value` bytes of request, and carries descriptors.
 enum { ORDER_START = 1, ORDER_SIGNAL, ORDER_END, ORDER_KILL };
@@ -93,6 +98,7 @@ bool parse_request(struct request *request, char *bytes, size_t size, int *fds, 
 _Noreturn void become_command(struct request *request, pid_t parent, int report_fd, int hold_fd);
 bool enter_sandbox(const struct request *request);
 bool forbid_network_sockets(void);
+bool fork_launcher(int socket);
 bool find_self_in_proc(void);
 void begin_search(int signal, pid_t command, pid_t except_group);
 bool continue_search(void);

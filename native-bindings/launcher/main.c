@@ -1,4 +1,5 @@
-// Usage: peerexec-launcher GRACE_MS, with the daemon's socket as standard input.
+// Usage: peerexec-launcher GRACE_MS, with the daemon's socket as standard input. That process is the
+// forker, and each launcher is a copy of it.
 #include "launcher.h"
 #include <errno.h>
 #include <fcntl.h>
@@ -16,7 +17,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { DAEMON = 0, CLOSE_RANGE = 436, FDS_PER_MESSAGE = 253 };
+enum { CLOSE_RANGE = 436, FDS_PER_MESSAGE = 253 };
 // Most trees end with their process group, which spares them a search of /proc.
 enum { SEARCH_DELAY_MS = 50, MAX_RETRY_MS = 1000 };
 
@@ -149,6 +150,7 @@ static void start(uint32_t size) {
   // The next command's child inherits this memory.
   explicit_bzero(bytes, size);
   free(bytes);
+  // GONE is still in the outbox or yet to come, so a launcher that is stuck here gets no other request.
   while (received.count > 0) close(received.fds[--received.count]);
   received.truncated = false;
 }
@@ -278,8 +280,22 @@ static bool set_up(void) {
          find_self_in_proc();
 }
 
+// Returns only in a new launcher.
+static void serve_as_forker(void) {
+  // Each launcher does this again, and has a caller to tell if it fails.
+  set_up();
+  for (char byte; receive(&byte, 1);) {
+    int socket = received.count == 1 ? received.fds[0] : -1;
+    received.count = 0;
+    received.truncated = false;
+    if (fork_launcher(socket)) return;
+  }
+  _exit(0);
+}
+
 int main(int argc, char **argv) {
   if (argc != 2 || (grace_ms = atoi(argv[1])) < 0) return 2;
+  serve_as_forker();
   if (!set_up()) setup_error = errno ? errno : EINVAL;
   while (job.active || !daemon_is_gone) {
     int timeout = keep_ending();

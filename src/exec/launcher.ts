@@ -1,8 +1,8 @@
 import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
 import type { Pid } from "../../native-bindings/ids.js";
-import { sendWithDescriptors, spawnWithSocket } from "../../native-bindings/spawn.js";
-import { killStrays, listenForChildren, watchChild } from "./orphans.js";
+import { sendWithDescriptors } from "../../native-bindings/spawn.js";
+import { killStrays, watchChild } from "./orphans.js";
 import { EVENT_BYTES, Event, encodeOrder } from "./protocol.js";
 import { openSocket } from "./streams.js";
 
@@ -25,9 +25,7 @@ export class Launcher {
   #watcher: Watcher | undefined;
   #command: Pid | undefined;
 
-  constructor(path: string, graceMs: number) {
-    listenForChildren();
-    const { pid, fd } = spawnWithSocket(path, String(graceMs));
+  constructor({ pid, fd }: { pid: Pid; fd: number }) {
     this.reaped = new Promise((resolve) =>
       watchChild(pid, () => {
         if (this.#command !== undefined) killStrays(this.#command);

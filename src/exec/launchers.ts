@@ -1,6 +1,6 @@
 // Commands start through launchers (native-bindings/launcher/) that are running before the request
 // comes, and are used again once a command has left nothing behind. A run thus costs one fork and exec.
-import { errnoOf } from "../errors.js";
+import { Forker, isHangUp } from "./forker.js";
 import { type Launch, LaunchError, type Running, toLaunchError } from "./launch.js";
 import { Launcher } from "./launcher.js";
 import { findLauncher } from "./launcher-file.js";
@@ -27,12 +27,14 @@ export class Launchers {
   readonly #path = findLauncher();
   readonly #graceMs: number;
   readonly #idle: Launcher[] = [];
+  #forker: Forker;
   #closed = false;
 
-  /** `graceMs` is the time between TERM and KILL. */
+  /** `graceMs` is the time between TERM and KILL. Call this before any caller can pass a descriptor. */
   constructor(options: { graceMs: number }) {
     this.#graceMs = Math.min(Math.ceil(options.graceMs), MAX_TIMER_MS);
-    this.#idle.push(during("start the launcher", () => this.#spawn()));
+    this.#forker = during("start the launcher", () => new Forker(this.#path, this.#graceMs));
+    this.#addSpare();
   }
 
   /**
@@ -65,15 +67,15 @@ export class Launchers {
     return follow(launcher, stdio, { abort, onGone: this.#release.bind(this, launcher) });
   }
 
-  /** Ends the idle launchers. A busy one follows when its command's tree is gone. */
+  /** Ends the forker and the idle launchers. A busy one follows when its command's tree is gone. */
   async close(): Promise<void> {
     this.#closed = true;
-    const idle = this.#idle.splice(0);
-    for (const launcher of idle) launcher.close();
+    const idle = [this.#forker, ...this.#idle.splice(0)];
+    for (const child of idle) child.close();
     // Waiting for a signal does not keep the event loop alive, but this timer does.
     await new Promise<void>((resolve) => {
       const timer = setTimeout(resolve, CLOSE_WAIT_MS);
-      void Promise.all(idle.map((launcher) => launcher.reaped)).then(() => {
+      void Promise.all(idle.map((child) => child.reaped)).then(() => {
         clearTimeout(timer);
         resolve();
       });
@@ -81,7 +83,14 @@ export class Launchers {
   }
 
   #spawn(): Launcher {
-    return new Launcher(this.#path, this.#graceMs);
+    try {
+      return new Launcher(this.#forker.fork());
+    } catch (error) {
+      if (!isHangUp(error)) throw error;
+    }
+    this.#forker.close();
+    this.#forker = new Forker(this.#path, this.#graceMs);
+    return new Launcher(this.#forker.fork());
   }
 
   #send(request: Buffer, fds: readonly number[]): Launcher {
@@ -95,7 +104,7 @@ export class Launchers {
         }
       } catch (error) {
         // A spare that died unnoticed has received nothing, so another may take the request.
-        if (!spare || errnoOf(error) !== "EPIPE") {
+        if (!spare || !isHangUp(error)) {
           launcher.close();
           throw error;
         }

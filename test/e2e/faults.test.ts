@@ -167,7 +167,7 @@ test("a file that is swapped between the check and the start is not what runs", 
   writeFileSync(`${dir}/other`, "#!/bin/sh\necho swapped\n", { mode: 0o755 });
   const server = await serve({ dir, rules: [{ ...SHELL, command: `${dir}/tool` }] });
   // A stopped launcher holds the request after the check and the record.
-  const launcher = Number((await exec(["pgrep", "-P", String(server.pid)])).stdout);
+  const launcher = Number((await exec(["pgrep", "-P", String(server.pid), "peerexec-launch"])).stdout);
   process.kill(launcher, "SIGSTOP");
   const run = server.run([`${dir}/tool`]);
   await expect.poll(() => server.records("allow")).toHaveLength(1);

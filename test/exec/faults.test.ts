@@ -130,18 +130,22 @@ tracedTest("a start that hangs can be cancelled, and then runs nothing", async (
 });
 
 // As it can be by a passed file on FUSE. It could then neither report the command nor end it.
-tracedTest("nothing runs while the launcher is stuck closing a descriptor", async () => {
-  const { launchers, pid, untrace } = await traced("--inject=close:delay_enter=600s:when=3");
-  const { argv, options, traces } = everyStep();
-  const cancel = new AbortController();
-  const starting = run(argv, { ...options, abort: cancel.signal }, launchers);
-  await expect.poll(() => childrenOf(pid)).toHaveLength(1);
-  cancel.abort();
-  await expect(starting).rejects.toThrow("cancelled");
-  await untrace();
-  await expect.poll(() => childrenOf(pid)).toEqual([]);
-  expect(traces()).toEqual([]);
-});
+tracedTest(
+  "a launcher that is stuck closing a descriptor runs nothing and gets no other request",
+  async () => {
+    const { launchers, pid, untrace } = await traced("--inject=close:delay_enter=600s:when=3");
+    const { argv, options, traces } = everyStep();
+    const cancel = new AbortController();
+    const starting = run(argv, { ...options, abort: cancel.signal }, launchers);
+    await expect.poll(() => childrenOf(pid)).toHaveLength(1);
+    cancel.abort();
+    await expect(starting).rejects.toThrow("cancelled");
+    expect((await run(["/bin/true"], {}, launchers)).exitCode).toBe(0);
+    await untrace();
+    await expect.poll(() => childrenOf(pid)).toEqual([]);
+    expect(traces()).toEqual([]);
+  },
+);
 
 tracedTest("a launcher that dies before it forks has run nothing", async () => {
   const { launchers } = await tampered("pipe2:signal=KILL");

@@ -78,11 +78,14 @@ export function statOf(pid) {
   }
 }
 
-/** A pool, and the PID of the one launcher that it has at first. */
+export const isForker = (pid) => readFileSync(`/proc/${pid}/comm`, "utf8") === "peerexec-forker\n";
+
+/** A pool, and the PIDs of the one launcher that it has at first and of its forker. */
 export function poolAndLauncher(graceMs?) {
   const before = childrenOf(process.pid);
   const launchers = pool(graceMs);
-  return { launchers, pid: childrenOf(process.pid).find((pid) => !before.includes(pid)) };
+  const added = childrenOf(process.pid).filter((pid) => !before.includes(pid));
+  return { launchers, pid: added.find((pid) => !isForker(pid)), forker: added.find(isForker) };
 }
 
 export function compileProbe() {

@@ -1,0 +1,54 @@
+import { existsSync, readFileSync } from "node:fs";
+import { expect } from "vitest";
+import { childrenOf } from "../exec/support.js";
+import { serve } from "../support/server.js";
+import { tempDir, testIf, UID } from "../support/system.js";
+import { python } from "../transport/support.js";
+
+const fuseTest = testIf(UID === 0 && existsSync("/dev/fuse"), "needs root and /dev/fuse");
+
+/** Mounts a file system and opens its file as `fd`. It lasts until the peer's alarm, or the test's end. */
+const mounted = (folder) => `
+import slow_fuse, subprocess
+hang = slow_fuse.mount("${folder}", 0, ",allow_other", b"content")
+fd = os.open("${folder}/f", 0)
+`;
+
+/** More at once than there are spare launchers. */
+async function expectOthersRun(server) {
+  const client = await server.client();
+  const cats = Array.from({ length: 4 }, () => client.spawn("cat"));
+  await Promise.all(cats.map(({ started }) => started));
+  for (const cat of cats) cat.stdin.end();
+  for (const cat of cats) expect(await cat.result).toMatchObject({ exitCode: 0 });
+}
+
+fuseTest("a file on FUSE can be passed to a command", async () => {
+  const server = await serve();
+  const run = JSON.stringify(server.command("run", "cat"));
+  const peer = python(`${mounted(tempDir())}subprocess.run(${run}, stdin=fd); print()`, server.socket);
+  await peer.answers();
+  expect(peer.lines()[0]).toBe("content");
+});
+
+fuseTest("a file that hangs while the server holds it keeps no other caller's command waiting", async () => {
+  const [server, folder] = [await serve(), tempDir()];
+  const script = `${mounted(folder)}hang(); s.connect(PATH); socket.send_fds(s, [b"P"], [fd])`;
+  const peer = python(script, server.socket);
+  await expect.poll(server.descriptors).toContain(`${folder}/f`);
+  await expectOthersRun(server);
+  await peer.answers();
+});
+
+fuseTest("a launcher that is stuck closing a file is not given to another caller", async () => {
+  const server = await serve();
+  const run = JSON.stringify(server.command("run", "--fd", "9", "true"));
+  const script = `${mounted(tempDir())}hang()
+os.dup2(fd, 9); os.set_inheritable(fd, True); os.spawnv(os.P_NOWAIT, ${run}[0], ${run})`;
+  const peer = python(script, server.socket);
+  await peer.answers();
+  const isStuck = (pid) => /fuse|request_wait/.test(readFileSync(`/proc/${pid}/wchan`, "utf8"));
+  await expect.poll(() => childrenOf(server.pid).filter(isStuck)).toHaveLength(1);
+  await expectOthersRun(server);
+  await peer.answers();
+});
