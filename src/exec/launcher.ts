@@ -24,11 +24,13 @@ export class Launcher {
   #unread: Buffer = Buffer.alloc(0);
   #watcher: Watcher | undefined;
   #command: Pid | undefined;
+  #isReaped = false;
 
   constructor({ pid, fd }: { pid: Pid; fd: number }) {
     this.reaped = new Promise((resolve) =>
       watchChild(pid, () => {
-        if (this.#command !== undefined) killStrays(this.#command);
+        this.#isReaped = true;
+        this.#killStrays();
         resolve();
       }),
     );
@@ -79,7 +81,13 @@ export class Launcher {
     for (; at + EVENT_BYTES <= all.length; at += EVENT_BYTES)
       this.#dispatch(all.readUInt32LE(at), all.readUInt32LE(at + 4), all.readUInt32LE(at + 8));
     this.#unread = all.subarray(at);
+    this.#killStrays();
     return true;
+  }
+
+  /** We may hear of the launcher's death and of its command in either order. */
+  #killStrays(): void {
+    if (this.#isReaped && this.#command !== undefined) killStrays(this.#command);
   }
 
   #dispatch(type: number, value: number, errno: number): void {

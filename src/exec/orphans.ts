@@ -77,9 +77,12 @@ export function watchChild(pid: Pid, onReaped: () => void): void {
   watched.set(pid, onReaped);
 }
 
-/** For `onReaped` of a launcher that died with a command: kills what we have adopted from it. */
+/** For a launcher that died with a command, once it is reaped: kills what we have adopted from it. */
 export function killStrays(command: Pid): void {
-  if (ownsAllChildren) lostCommands.add(command);
+  if (!ownsAllChildren) return;
+  lostCommands.add(command);
+  // No further SIGCHLD need come.
+  setImmediate(collect);
 }
 
 /**

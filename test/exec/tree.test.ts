@@ -235,6 +235,11 @@ test("the daemon ends the whole tree of a killed launcher, and no other", async 
   expect(isRunning(kept)).toBe(true);
 });
 
+test("that holds if the launcher is reaped before anything that it said is read", async () => {
+  const { stdout } = await exec([NODE, `${PACKAGE}/test/fixtures/exec/reaped-first.mjs`, tempDir()]);
+  expect(JSON.parse(stdout)).toEqual({ lost: true, strayRemains: false });
+});
+
 test("children that the process had before it became the daemon are not taken for strays", async () => {
   const daemon = startDaemon(sh('setsid sleep 20 <&- >&- 2>&- & echo $!; exec "$@"'));
   daemon.send(sh("setsid sleep 600 & echo $!; sleep 0.05; kill -KILL $PPID"));
