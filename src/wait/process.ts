@@ -20,11 +20,20 @@ function ifReadable(read: () => string): string | undefined {
   }
 }
 
-function kinOf(pid: number): { parent: number; session: string } | undefined {
-  const stat = ifReadable(() => readFileSync(`/proc/${pid}/stat`, "latin1"));
-  // The name before these fields may itself hold brackets and spaces.
-  const [, parent, , session] = stat?.slice(stat.lastIndexOf(")") + 2).split(" ") ?? [];
-  return session === undefined ? undefined : { parent: Number(parent), session };
+// Not stat: reading that waits for as long as the process is stuck in exec, which any user with a FUSE
+// file can bring about. A newline in the process's name is escaped here.
+function statusOf(pid: number): (label: string) => number | undefined {
+  const text = ifReadable(() => readFileSync(`/proc/${pid}/status`, "latin1")) ?? "";
+  return (label) => {
+    const digits = new RegExp(`\n${label}:\\s*(\\d+)`).exec(text)?.[1];
+    return digits === undefined ? undefined : Number(digits);
+  };
+}
+
+function kinOf(pid: number): { parent: number; session: number | undefined } | undefined {
+  const field = statusOf(pid);
+  const parent = field("PPid");
+  return parent === undefined ? undefined : { parent, session: field("NSsid") };
 }
 
 /**
@@ -48,6 +57,12 @@ function commandOf(pid: number): string | undefined {
   return words?.filter((word) => word !== "").join(" ");
 }
 
+function executableOf(pid: number): string | undefined {
+  // The link, too, may wait for an exec to finish. Until then the process has no code.
+  if (statusOf(pid)("VmExe") === 0) return undefined;
+  return ifReadable(() => readlinkSync(`/proc/${pid}/exe`));
+}
+
 /** The process with the lowest PID that has the command line or the executable. */
 export function findProcess({ command, executable }: Wanted): Match | undefined {
   const own = ownLineage();
@@ -57,7 +72,7 @@ export function findProcess({ command, executable }: Wanted): Match | undefined 
     .map(Number)
     .filter((pid) => pid > 0 && !own.has(pid));
   for (const pid of pids.sort((a, b) => a - b)) {
-    if (executable && paths.includes(ifReadable(() => readlinkSync(`/proc/${pid}/exe`)) ?? "")) {
+    if (executable && paths.includes(executableOf(pid) ?? "")) {
       return { pid, by: "executable" };
     }
     if (command && commandOf(pid) === command) return { pid, by: "command" };

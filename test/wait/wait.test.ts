@@ -1,7 +1,20 @@
 import { randomUUID } from "node:crypto";
-import { copyFileSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
+import { copyFileSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
-import { asUser, CLI, exec, NODE, peerexec, rootTest, start, tempDir } from "../support/system.js";
+import { AS_PID_1, sh, succeeds } from "../exec/support.js";
+import {
+  asUser,
+  CLI,
+  exec,
+  NODE,
+  PACKAGE,
+  peerexec,
+  rootTest,
+  start,
+  tempDir,
+  testIf,
+  UID,
+} from "../support/system.js";
 
 /** A copy of a program that no other process runs. */
 function privateCopy(program) {
@@ -98,3 +111,32 @@ test.for(["wait", "wait-fs"])("%s --help has an example", async (command) => {
     new RegExp(`Example:\n.*peerexec ${command} `),
   );
 });
+
+const fuseTest = testIf(
+  UID === 0 && existsSync("/dev/fuse") && succeeds([...AS_PID_1, "true"]),
+  "needs root, namespaces and /dev/fuse",
+);
+
+// Its exec closes a file on a file system that hangs, which gives up only after 20 seconds.
+for (const [who, isStuck] of [
+  ["a stranger", "child == 0"],
+  ["its own parent", "child != 0"],
+])
+  fuseTest(`wait keeps its time-out while ${who} is stuck in exec`, async () => {
+    const folder = tempDir();
+    const script = `
+import os, sys, time, slow_fuse
+hang = slow_fuse.mount("${folder}", 0, ",allow_other")
+parent, child = os.getpid(), os.fork()
+if ${isStuck}: os.open("${folder}/f", 0); hang(); os.execv("/bin/true", ["true"])
+stuck = child or parent
+while open(f"/proc/{stuck}/cmdline").read(): time.sleep(0.01)
+os.execv(sys.argv[1], sys.argv[1:])`;
+    const wait = [...CLI, "wait", "-q", "-c", "none", "-e", "/none", "--timeout", "100ms"];
+    const env = { ...process.env, PYTHONPATH: `${PACKAGE}/test/fixtures` };
+    const began = performance.now();
+    // The namespace takes the stuck process with it, which would otherwise hold up any `ps` on the machine.
+    const waiter = start([...AS_PID_1, ...sh('"$@"; :'), "python3", "-Bc", script, ...wait], { env });
+    await expect.poll(() => waiter.stderr).toContain("timed out");
+    expect(performance.now() - began).toBeLessThan(10_000);
+  });
