@@ -24,7 +24,9 @@ export async function latencies(contenders, { warmUpMs, ms, turn }) {
   const entries = [];
   for (const [name, contender] of Object.entries(contenders)) {
     const runner = await open(contender);
-    for (const end = performance.now() + warmUpMs; performance.now() < end; ) await runner.run();
+    // Only the gRPC contenders have code that gets faster with use.
+    const warm = performance.now() + (contender.kind === "program" ? Math.min(warmUpMs, 300) : warmUpMs);
+    while (performance.now() < warm) await runner.run();
     entries.push({ name, runner, samples: [] });
   }
   for (const end = performance.now() + ms; performance.now() < end; ) {

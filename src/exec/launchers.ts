@@ -10,7 +10,7 @@ import { CommandStdio } from "./stdio.js";
 
 export { type Exit, type Launch, LaunchError, type Running, type Stdio } from "./launch.js";
 
-const MAX_IDLE = 16;
+const MAX_IDLE = 64;
 const MAX_TARGET = 1023;
 const MAX_TIMER_MS = 2 ** 31 - 1;
 const CLOSE_WAIT_MS = 1000;

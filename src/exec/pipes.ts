@@ -3,7 +3,7 @@ import type { Readable, Writable } from "node:stream";
 import { bytesInPipe, stopBlocking, tryResizePipe } from "../../native-bindings/pipe.js";
 import { End, openInput, openOutput, openSocket } from "./streams.js";
 
-/** A command that has exited by then has its output read in one go, with no Socket. */
+/** From the first read. A command that has exited by then has its output read in one go, with no Socket. */
 const LISTEN_AFTER_MS = 4;
 
 // Past pipe-user-pages-soft (64 MiB by default) the kernel gives a user only tiny pipes. So a pipe
@@ -34,10 +34,13 @@ export interface PipeEnd<Stream> {
 export function readFromPipe(fd: number): PipeEnd<Readable> {
   stopBlocking(fd);
   const end = new End(fd);
-  const output = openOutput(end);
-  const timer = setTimeout(() => {
+  let timer: NodeJS.Timeout | undefined;
+  const listen = (): void => {
     if (end.isOpen) output.listen({ writable: false, onBytes: growWithUse(end) });
-  }, LISTEN_AFTER_MS);
+  };
+  const output = openOutput(end, () => {
+    if (end.isOpen) timer ??= setTimeout(listen, LISTEN_AFTER_MS);
+  });
   return {
     stream: output.stream,
     finish(): void {

@@ -63,9 +63,9 @@ function readAvailable(fd: number, limit: number): Buffer | undefined {
 }
 
 /** The descriptor must not block. */
-export function openOutput(end: End): Output {
+export function openOutput(end: End, onWanted?: () => void): Output {
   const stream = new Readable({
-    read: () => void end.socket?.resume(),
+    read: () => void (end.socket ? end.socket.resume() : onWanted?.()),
     destroy(error, done): void {
       end.close();
       done(error);

@@ -1,6 +1,6 @@
 // Anyone can be refused as often as they like, so refusals are recorded one by one only up to a rate.
 // Past it they are counted. Otherwise a flood would fill the disk, and a full log stops the service.
-import { randomBytes } from "node:crypto";
+import { randomUUID } from "node:crypto";
 import type { AuditCaller, AuditEvent, AuditRequest } from "../audit/events.js";
 import type { AuditLog } from "../audit/log.js";
 import { nameOfCode, PeerExecError } from "../errors.js";
@@ -26,7 +26,9 @@ export interface Refusal {
 }
 
 export function newId(): string {
-  return randomBytes(8).toString("hex");
+  // A UUID's random ends, since Node draws those from a pool.
+  const uuid = randomUUID();
+  return uuid.slice(0, 8) + uuid.slice(-8);
 }
 
 export class Refusals {
