@@ -31,5 +31,7 @@ if (CLIENT_COMMANDS.includes(process.argv[2])) {
   load(require, client, bundle);
   client.exports.main();
 } else {
+  // Callers can keep a few threads waiting on their own file systems; the others must not notice.
+  process.env.UV_THREADPOOL_SIZE ??= "16";
   import("../dist/src/cli/main.js").then(({ main }) => main());
 }

@@ -36,7 +36,6 @@ export const C = {
   FD_CLOEXEC: 1,
   LOCK_EX: 2,
   LOCK_NB: 4,
-  AT_FDCWD: -100,
   AT_EMPTY_PATH: 0x1000,
   AT_STATX_DONT_SYNC: 0x4000,
   STATX_TYPE: 1,

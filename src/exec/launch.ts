@@ -46,6 +46,8 @@ export interface Running {
 export class LaunchError extends Error {
   override readonly name: string = "LaunchError";
   readonly kind: "not-found" | "not-executable" | "shortage" | "failed";
+  /** Set if the launcher is still stuck in the kernel: resolves when it is not. */
+  gone?: Promise<void>;
 
   constructor(kind: LaunchError["kind"], message: string, options?: ErrorOptions) {
     super(message, options);

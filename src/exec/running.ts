@@ -35,7 +35,7 @@ export function follow(
   // ran and was killed. With no answer the child is stuck in the kernel, and dies on its way out.
   const cancel = (): void => {
     launcher.order(watcher, Order.kill);
-    abandon = setTimeout(() => fail(cancelled()), ABANDON_MS);
+    abandon = setTimeout(() => fail(Object.assign(cancelled(), { gone: gone.promise })), ABANDON_MS);
   };
   const settle = (): void => {
     abort?.removeEventListener("abort", cancel);

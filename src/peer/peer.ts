@@ -2,13 +2,13 @@
 // user or hand the socket on, and its PID can come to name a stranger. So the process is pinned at
 // accept, every read is checked against it, and what /proc said counts only if `confirm` passes
 // afterwards: a PID cannot have been reused while its process still lives.
-import { closeSync, openSync, readlinkSync } from "node:fs";
-import { C } from "../../native-bindings/abi.js";
+import { closeSync, openSync } from "node:fs";
 import type { Control } from "../../native-bindings/control.js";
 import { cachedStat, hasExited, hasOwnInode } from "../../native-bindings/descriptors.js";
 import { enable, peerGroups, peerPidfd, peerUcred } from "../../native-bindings/sockets.js";
 import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../errors.js";
 import { parseCgroup } from "./cgroup.js";
+import { executableIn } from "./executable.js";
 import type { CallerFacts, Credentials, Executable, Known } from "./facts.js";
 import { mayBeUnmapped, parseStatus, readProc, requireOwnProc } from "./proc.js";
 
@@ -18,7 +18,9 @@ export interface Peer {
   /** Why this connection's bytes are no longer the peer's own, once another process has written. */
   readonly foreignWriter: string | undefined;
   /** Reads /proc now. Trust the answer only if `confirm` passes after it. */
-  facts(): CallerFacts;
+  facts(): Promise<CallerFacts>;
+  /** The part of `facts` that can be had without waiting. */
+  cgroup(): Known<string>;
   /** Throws unless the process that connected lives, has the same UID and wrote every byte so far. */
   confirm(): void;
 }
@@ -93,8 +95,22 @@ export class PinnedPeer implements Peer {
     return this.#foreignWriter;
   }
 
-  facts(): CallerFacts {
-    return { ...this.credentials, executable: this.#fact(executableIn), cgroup: this.#fact(cgroupIn) };
+  async facts(): Promise<CallerFacts> {
+    let executable: Known<Executable>;
+    try {
+      executable = { value: await executableIn(this.#readableFolder(), this.credentials.uid) };
+    } catch (error) {
+      executable = { unknown: explain(error) };
+    }
+    return { ...this.credentials, executable, cgroup: this.cgroup() };
+  }
+
+  cgroup(): Known<string> {
+    try {
+      return { value: cgroupIn(this.#readableFolder()) };
+    } catch (error) {
+      return { unknown: explain(error) };
+    }
   }
 
   confirm(): void {
@@ -147,20 +163,11 @@ export class PinnedPeer implements Peer {
       : `the caller connected as UID ${uid} and is now UID ${effectiveUid}`;
   }
 
-  #fact<T>(read: (folder: string) => T): Known<T> {
-    if (this.credentials.pid === 0) return { unknown: HIDDEN };
-    if (this.#pin.kind === "none") return { unknown: this.#pin.reason };
-    try {
-      return { value: read(this.#folder()) };
-    } catch (error) {
-      return { unknown: explain(error) };
-    }
+  #readableFolder(): string {
+    if (this.credentials.pid === 0) throw new Error(HIDDEN);
+    if (this.#pin.kind === "none") throw new Error(this.#pin.reason);
+    return this.#folder();
   }
-}
-
-function executableIn(folder: string): Executable {
-  const { dev, ino } = cachedStat(C.AT_FDCWD, `${folder}/exe`);
-  return { path: readlinkSync(`${folder}/exe`), dev, ino };
 }
 
 function cgroupIn(folder: string): string {

@@ -1,5 +1,5 @@
 // What the server asks of a policy.
-import type { CallerFacts } from "../peer/facts.js";
+import type { CallerFacts, Credentials, Known } from "../peer/facts.js";
 import { checkCaller, isNamed } from "./conditions.js";
 import { decide } from "./decide.js";
 import { summaryOf } from "./describe.js";
@@ -42,6 +42,15 @@ function rulesOf(policy: Policy, caller: CallerFacts): Rule[] {
 /** Whether any rule's `callers` matches, with its executables and cgroups. */
 export function namesCaller(policy: Policy, caller: CallerFacts): boolean {
   return rulesOf(policy, caller).length > 0;
+}
+
+/** Like `namesCaller`, for a caller that could be running any executable. */
+export function mayNameCaller(policy: Policy, credentials: Credentials, cgroup: Known<string>): boolean {
+  const caller = { ...credentials, cgroup, executable: { unknown: "it was not asked for" } };
+  return policy.rules.some(
+    ({ callers }) =>
+      isNamed(callers, caller) && !checkCaller({ ...callers, executables: undefined }, caller, new Set()),
+  );
 }
 
 export function summarize(policy: Policy, caller: CallerFacts): RuleSummary[] {

@@ -29,6 +29,8 @@ export const DEFAULT_MAX_POLICY_BYTES = 8 << 20;
 export interface Policy {
   readonly sha256: string;
   readonly ruleCount: number;
+  /** Whether any decision depends on what a caller is running. */
+  readonly namesExecutables: boolean;
   /** One line each, safe for a terminal. */
   readonly warnings: string[];
   readonly server: RunAs;
@@ -95,6 +97,7 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
   const policy: Policy = {
     sha256,
     ruleCount: rules.length,
+    namesExecutables: rules.some(({ callers }) => callers.executables),
     warnings: inOrder(problems.filter((problem) => !isError(problem))).map(oneLine),
     server,
     rules,

@@ -8,7 +8,7 @@ import {
 } from "@grpc/grpc-js";
 import type { Uid } from "../../native-bindings/ids.js";
 import { Code, PeerExecError, toPeerExecError } from "../errors.js";
-import { namesCaller } from "../policy/index.js";
+import { mayNameCaller } from "../policy/index.js";
 import { Tally } from "../tally.js";
 import type { Connection } from "../transport/connection.js";
 import { connectionOf, type ServerCall } from "../transport/grpc-server.js";
@@ -158,11 +158,7 @@ export class Admission {
   #isStranger({ peer }: Connection): boolean {
     // Health checks come from these two, with or without a rule.
     if (peer.credentials.uid === 0 || peer.credentials.uid === process.geteuid?.()) return false;
-    try {
-      return !namesCaller(this.#context.policy, peer.facts());
-    } catch {
-      return true;
-    }
+    return !mayNameCaller(this.#context.policy, peer.credentials, peer.cgroup());
   }
 
   #connectionRefusal(uid: Uid, stranger: boolean): PeerExecError | undefined {

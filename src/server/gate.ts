@@ -9,7 +9,7 @@ import type { AuditCaller } from "../audit/events.js";
 import { Code, messageOf, PeerExecError, toPeerExecError } from "../errors.js";
 import type { Job } from "../exec/job.js";
 import type { Start } from "../gen/peerexec/v1/peerexec.js";
-import type { CallerFacts } from "../peer/facts.js";
+import type { Peer } from "../peer/peer.js";
 import { authorize, secretsOfRefused } from "../policy/index.js";
 import type { Authorization, CommandRequest } from "../policy/request.js";
 import type { Connection } from "../transport/connection.js";
@@ -18,7 +18,7 @@ import { type Allowed, launch } from "./launch.js";
 import { Claim } from "./passed.js";
 import { describeArgv, describeCaller, describeOptions, EXCERPT_BYTES } from "./records.js";
 import { newId } from "./refusals.js";
-import { nameCaller } from "./session.js";
+import { factsOf, nameCaller } from "./session.js";
 import type { Slot } from "./slots.js";
 import { validate } from "./validate.js";
 
@@ -47,9 +47,7 @@ async function gate(context: Context, connection: Connection, start: Start, gone
     request = validate(start, context.limits);
     await claim.receive(start, context.limits.maxDescriptorsPerUid, gone);
 
-    const facts = peer.facts();
-    caller = await describeCaller(facts);
-    verdict = await decide(context, facts, request);
+    ({ caller, verdict } = await decide(context, peer, request));
     // Only now is it certain that what /proc said was about the process that connected.
     peer.confirm();
     if (verdict.kind !== "allow") throw new PeerExecError(Code.PermissionDenied, verdict.reason);
@@ -57,7 +55,7 @@ async function gate(context: Context, connection: Connection, start: Start, gone
     if (context.stopping) throw new PeerExecError(Code.Unavailable, "the server is stopping");
     if (gone.aborted) throw new PeerExecError(Code.Cancelled, "the client gave up before the start");
     const { grant } = verdict;
-    slot = context.slots.take(facts.uid, grant);
+    slot = context.slots.take(caller.uid, grant);
 
     await context.audit
       .commit({
@@ -75,7 +73,7 @@ async function gate(context: Context, connection: Connection, start: Start, gone
         throw new PeerExecError(Code.Unavailable, messageOf(error));
       });
 
-    allowed = { id, owner: facts.uid, start, verdict, passed: claim.passed, slot };
+    allowed = { id, owner: caller.uid, start, verdict, passed: claim.passed, slot };
     return await launch(context, allowed, gone);
   } catch (error) {
     if (allowed) throw toPeerExecError(error);
@@ -100,11 +98,17 @@ async function gate(context: Context, connection: Connection, start: Start, gone
 }
 
 /** Looking at files takes time, during which a reload may take the rule away. */
-async function decide(context: Context, facts: CallerFacts, request: CommandRequest): Promise<Authorization> {
+async function decide(
+  context: Context,
+  peer: Peer,
+  request: CommandRequest,
+): Promise<{ caller: AuditCaller; verdict: Authorization }> {
   for (;;) {
     const { policy } = context;
+    const facts = await factsOf(peer, policy);
+    const caller = await describeCaller(facts);
     const verdict = await authorize(policy, facts, request);
-    if (policy === context.policy) return verdict;
+    if (policy === context.policy) return { caller, verdict };
     closeCommand(verdict);
   }
 }

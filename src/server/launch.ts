@@ -47,7 +47,8 @@ export async function launch(context: Context, allowed: Allowed, gone: AbortSign
     running = await spawn(context, allowed, gone);
   } catch (thrown) {
     slot.freeRule();
-    slot.freeCaller();
+    if (thrown instanceof LaunchError && thrown.gone) void thrown.gone.then(slot.freeCaller);
+    else slot.freeCaller();
     const error = messageOf(thrown);
     const never = { pid: null, exitCode: null, signal: null, durationMs: 0 };
     context.audit.note({ event: "exit", id, ...never, reason: "failed", error });

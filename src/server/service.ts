@@ -36,7 +36,9 @@ function unary<Request, Response>(
   return (call, respond) => {
     const connection = connectionOf(call);
     const answer = async (): Promise<Response> =>
-      handler(call.request, confirmedFacts(connection.peer), (listener) => call.on("cancelled", listener));
+      handler(call.request, await confirmedFacts(connection.peer, context.policy), (listener) =>
+        call.cancelled ? listener() : call.on("cancelled", listener),
+      );
     answer().then(
       (response) => respond(null, response),
       async (thrown: unknown) => {

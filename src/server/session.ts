@@ -3,15 +3,27 @@ import type { AuditCaller } from "../audit/events.js";
 import { Code, type PeerExecError } from "../errors.js";
 import type { CallerFacts } from "../peer/facts.js";
 import type { Peer } from "../peer/peer.js";
+import type { Policy } from "../policy/index.js";
 import type { Connection } from "../transport/connection.js";
 import { describeCaller } from "./records.js";
 
 const LAST_WORD_MS = 250;
 const UNCONFIRMED = { unknown: "the caller could not be confirmed" };
 
+const executables = new WeakMap<Peer, CallerFacts["executable"]>();
+
+/** Reading the executable takes a thread. Unless a rule depends on it, the record has the one first seen. */
+export async function factsOf(peer: Peer, policy?: Policy): Promise<CallerFacts> {
+  const executable = policy?.namesExecutables ? undefined : executables.get(peer);
+  if (executable) return { ...peer.credentials, executable, cgroup: peer.cgroup() };
+  const facts = await peer.facts();
+  if (facts.executable.value) executables.set(peer, facts.executable);
+  return facts;
+}
+
 /** The facts about a caller that is certainly the process that connected. */
-export function confirmedFacts(peer: Peer): CallerFacts {
-  const facts = peer.facts();
+export async function confirmedFacts(peer: Peer, policy?: Policy): Promise<CallerFacts> {
+  const facts = await factsOf(peer, policy);
   peer.confirm();
   return facts;
 }
@@ -20,11 +32,11 @@ export function confirmedFacts(peer: Peer): CallerFacts {
  * Names a caller for the record of a refusal, and never fails. If the caller is gone, /proc may
  * describe whoever has its PID now, so only the kernel's credentials are kept.
  */
-export function nameCaller(peer: Peer, described?: AuditCaller): Promise<AuditCaller> {
+export async function nameCaller(peer: Peer, described?: AuditCaller): Promise<AuditCaller> {
   try {
-    if (!described) return describeCaller(confirmedFacts(peer));
+    if (!described) return await describeCaller(await confirmedFacts(peer));
     peer.confirm();
-    return Promise.resolve(described);
+    return described;
   } catch {
     return describeCaller({ ...peer.credentials, executable: UNCONFIRMED, cgroup: UNCONFIRMED });
   }

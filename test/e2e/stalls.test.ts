@@ -1,5 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
-import { expect } from "vitest";
+import { expect, onTestFinished } from "vitest";
+import { discard } from "../../src/transport/descriptor-info.js";
+import { listen } from "../../src/transport/listener.js";
 import { childrenOf } from "../exec/support.js";
 import { serve } from "../support/server.js";
 import { tempDir, testIf, UID } from "../support/system.js";
@@ -51,4 +53,43 @@ os.dup2(fd, 9); os.set_inheritable(fd, True); os.spawnv(os.P_NOWAIT, ${run}[0], 
   await expect.poll(() => childrenOf(server.pid).filter(isStuck)).toHaveLength(1);
   await expectOthersRun(server);
   await peer.answers();
+});
+
+fuseTest("an abandoned start counts against its caller for as long as its launcher is stuck", async () => {
+  const server = await serve({ args: ["--max-commands-per-uid", "1"] });
+  const client = await server.client();
+  // A client that holds the file cannot even exit, so this process borrows it and cancels.
+  const lent = await new Promise((resolve) => {
+    const onConnection = (connection) =>
+      connection.once("data", (url) => resolve(connection.descriptors.receive(String(url))));
+    listen(`${server.dir}/lend`, { onConnection }).then((listener) => {
+      onTestFinished(listener.close);
+      const script = `${mounted(tempDir())}name = url(fd); hang(); s.connect(PATH); socket.send_fds(s, [name.encode()], [fd])`;
+      python(script, listener.address);
+    });
+  });
+  const controller = new AbortController();
+  const run = client.run("true", [], { fds: { 9: lent }, signal: controller.signal });
+  await expect.poll(() => server.records("allow")).toHaveLength(1);
+  discard(lent);
+  controller.abort();
+  await expect(run).rejects.toThrow("Cancelled");
+  await expect.poll(() => server.records("exit")).toMatchObject([{ reason: "failed" }]);
+  await expect(client.run("true")).rejects.toThrow("--max-commands-per-uid");
+});
+
+fuseTest("a caller that is stuck in exec keeps the server from nothing", async () => {
+  const server = await serve();
+  const script = `
+import slow_fuse
+folder = "${tempDir()}"
+hang = slow_fuse.mount(folder, 0, ",allow_other")
+child = os.fork()
+if child == 0: s.connect(PATH); os.open(folder + "/f", 0); hang(); os.execv("/bin/true", ["true"])
+while open(f"/proc/{child}/cmdline").read(): time.sleep(0.01)
+s.send(b"P"); print(child)`;
+  const peer = python(script, server.socket);
+  await expect.poll(() => server.records("foreign-writer")).toMatchObject([{ caller: { exe: null } }]);
+  expect((await server.run(["true"])).code).toBe(0);
+  expect(readFileSync(`/proc/${peer.lines()[0]}/status`, "utf8")).toMatch(/VmExe:\s+0 kB/);
 });

@@ -48,6 +48,8 @@ test("output that was unread at the exit is all there, though a background child
   const running = await begin(
     sh("sleep 600 & echo $! >&2; sleep 0.05; printf %20000s; sleep 0.05; printf %60000s"),
   );
+  // This asks for output and takes none, so that some of it waits in the stream and some in the pipe.
+  running.stdout.read(0);
   await running.exited;
   const { stdout, stderr } = await outcome(running);
   expect([stdout.length, isRunning(Number(stderr))]).toEqual([80_000, true]);

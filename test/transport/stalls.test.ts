@@ -89,7 +89,7 @@ s.connect(PATH); s.set_inheritable(True); os.execv("${folder}/f", ["cat"])`;
   const peer = python(script, listener.address);
   await peer.answers();
   existsSync(`/proc/${peer.child.pid}/root${folder}/hang`);
-  const { executable } = (await listener.accepted()).peer.facts();
+  const { executable } = await (await listener.accepted()).peer.facts();
   expect(executable.value).toMatchObject({ path: `${folder}/f`, ino: 2n ** 63n + 12345n });
   await peer.answers();
 });
