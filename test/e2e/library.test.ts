@@ -126,6 +126,18 @@ test("output that is read late is whole, and an unread one holds up no other cal
   expect((await child.result).exitCode).toBe(0);
 });
 
+test("input that is written after the command has ended costs none of its unread output", async () => {
+  const { server, client } = await setUp();
+  const child = client.spawn("sh", [
+    "-c",
+    "for i in $(seq 40); do head -c 30000 /dev/zero; sleep 0.01; done",
+  ]);
+  await expect.poll(() => server.records("exit")).toHaveLength(1);
+  for (let i = 0; i < 5; i++) await sleep(50, child.stdin.write("late"));
+  expect((await text(child.stdout)).length).toBe(1_200_000);
+  expect((await child.result).exitCode).toBe(0);
+});
+
 test("concurrent calls that pass opens of one file each get their own", async () => {
   const { server, client } = await setUp();
   const runs = Array.from({ length: 60 }, async (_, i) => {

@@ -1,5 +1,5 @@
 // An interactive bash on a real pty, typed into as a person would.
-import { readlinkSync } from "node:fs";
+import { readFileSync, readlinkSync } from "node:fs";
 import { expect, onTestFinished, test } from "vitest";
 import { openTerminal } from "../../src/exec/terminal.js";
 import { SHELL, serve } from "../support/server.js";
@@ -85,6 +85,19 @@ test.each(["SIGTERM", "SIGHUP", "SIGQUIT", "SIGALRM", "a lost server"])(
     expect(await tty.modes()).toBe(before);
   },
 );
+
+test("a client that is suspended gives the terminal back, and takes it again", async () => {
+  const tty = await shell();
+  const before = await tty.modes();
+  tty.type("($PX -t sleep 50; sleep 50)\n");
+  await tty.untilRaw();
+  const { pid } = tty.server.records("allow")[0].caller;
+  process.kill(pid, "SIGTSTP");
+  await expect.poll(() => readFileSync(`/proc/${pid}/stat`, "utf8")).toContain(") T ");
+  expect(await tty.modes()).toBe(before);
+  process.kill(pid, "SIGCONT");
+  await tty.untilRaw();
+});
 
 test("with -t, redirected streams are passed untouched and keys still reach the command", async () => {
   const tty = await shell();
