@@ -6,7 +6,7 @@ import { type Accounts, accountsFor, ownAccount } from "./accounts.js";
 import { unenforceable } from "./enforceable.js";
 import { readSources } from "./files/sources.js";
 import { policyFile, type WrittenPolicy } from "./format/schema.js";
-import { MAX_ALIAS_VALUES, parseTree } from "./format/tree.js";
+import { aliasBudget, parseTree } from "./format/tree.js";
 import { indexRules, type RealFolders, type RuleIndex } from "./lookup.js";
 import { SEARCH_PATH } from "./paths.js";
 import {
@@ -59,7 +59,7 @@ export interface Draft {
 export async function parsePolicy(path: string, maxBytes: number, trusted?: readonly Uid[]): Promise<Parsed> {
   const problems: Problem[] = [];
   const { sources, sha256 } = await readSources(path, maxBytes, trusted, problems);
-  const budget = { left: MAX_ALIAS_VALUES };
+  const budget = aliasBudget(maxBytes);
   const files = sources.flatMap((source) => {
     const tree = parseTree(source, budget, problems);
     return (tree && budget.left >= 0 && policyFile.read(tree, "the policy", problems)) || [];

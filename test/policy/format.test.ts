@@ -140,7 +140,10 @@ describe("limits", () => {
   test("aliases cannot expand without bound", async () => {
     const levels = Array.from({ length: 9 }, (_, i) => `x-${i + 1}: &a${i + 1} [${`*a${i},`.repeat(9)}]`);
     const report = await refusalOf(save(["x-0: &a0 x", ...levels, CLEAN].join("\n")));
-    expect(report).toContain("aliases expand to more than 1000000 values");
+    expect(report).toContain("aliases expand to more than 1048576 values");
+    const few = save(["x-0: &a0 x", ...levels.slice(0, 3), CLEAN].join("\n"));
+    expect((await loadPolicy(few)).ruleCount).toBeGreaterThan(0);
+    await expect(loadPolicy(few, { maxBytes: 4000 })).rejects.toThrow("more than 500 values");
   });
 
   test("nesting that would overflow the stack is an error like any other", async () => {

@@ -17,10 +17,15 @@ export type Tree = { readonly at: Place } & (
 
 /** How many more values aliases may expand to, in all the files of a policy. */
 export interface AliasBudget {
+  readonly limit: number;
   left: number;
 }
 
-export const MAX_ALIAS_VALUES = 1_000_000;
+/** About as many values as a policy of that size could spell out. */
+export function aliasBudget(maxBytes: number): AliasBudget {
+  const limit = Math.floor(maxBytes / 8);
+  return { limit, left: limit };
+}
 
 function syntaxProblem(source: Source, { code, message, pos: [offset] }: YAMLError): Problem {
   const at = { source, offset };
@@ -49,7 +54,7 @@ function convert(root: ParsedNode, source: Source, budget: AliasBudget, problems
       size += anchor.size;
       budget.left -= anchor.size;
       if (budget.left >= 0) return anchor.tree;
-      problems.push(errorAt(at, `aliases expand to more than ${MAX_ALIAS_VALUES} values`));
+      problems.push(errorAt(at, `aliases expand to more than ${budget.limit} values (--max-policy-size)`));
     }
     return { kind: "nothing", at };
   }
