@@ -67,7 +67,7 @@ export class Client {
     const start = startOf(command, args, { ...options, stdin: input !== undefined }, false);
     const chunks = { stdout: [] as Buffer[], stderr: [] as Buffer[] };
     const sizes = { stdout: 0, stderr: 0 };
-    const call: RunCall = new RunCall(await this.#connected(), start, options, {
+    const listener: RunListener = {
       started(): void {
         if (input) call.write(input, () => call.endInput());
       },
@@ -78,7 +78,8 @@ export class Client {
         const details = `${name} is longer than maxBuffer (${maxBuffer} bytes); use spawn to stream it`;
         call.cancel(new PeerExecError(Code.ResourceExhausted, details, { auditId: call.auditId }));
       },
-    });
+    };
+    const call: RunCall = await this.#onLink((link) => new RunCall(link, start, options, listener));
     const { started, ending } = await call.outcome;
     const whole = (parts: Buffer[]): string | Buffer =>
       options.encoding === "buffer" ? Buffer.concat(parts) : Buffer.concat(parts).toString();
@@ -90,7 +91,7 @@ export class Client {
     return remoteProcess({
       open: async (listener: RunListener) => {
         const start = startOf(command, args, options, false);
-        return new RunCall(await this.#connected(), start, options, listener);
+        return this.#onLink((link) => new RunCall(link, start, options, listener));
       },
       kill: (id, signal) => this.kill(id, signal),
       resize: async (id, rows, columns) => {
@@ -109,7 +110,7 @@ export class Client {
     options: CommandOptions = {},
   ): Promise<Started & { readonly id: string }> {
     const start = startOf(command, args, { ...options, stdin: false }, true);
-    const { started } = await new RunCall(await this.#connected(), start, options, {}).outcome;
+    const { started } = await this.#onLink((link) => new RunCall(link, start, options, {}).outcome);
     return { id: started.auditId, ...started };
   }
 
@@ -164,7 +165,8 @@ export class Client {
     this.#link = undefined;
   }
 
-  async #connected(): Promise<Link> {
+  /** Makes a call in the turn in which its link is chosen, before anything can retire that. */
+  async #onLink<T>(makeCall: (link: Link) => T | Promise<T>): Promise<T> {
     if (this.#link && !this.#link.usable) {
       this.#opening ??= this.#replaceLink().finally(() => {
         this.#opening = undefined;
@@ -172,7 +174,7 @@ export class Client {
       await this.#opening;
     }
     if (!this.#link) throw new PeerExecError(Code.Unavailable, "the client is closed");
-    return this.#link;
+    return makeCall(this.#link);
   }
 
   /** Calls that still run on a link go on, though it takes no new ones. */
@@ -190,23 +192,25 @@ export class Client {
     return link;
   }
 
-  async #call<Response>(
+  #call<Response>(
     send: (stub: PeerExecServiceClient, respond: Respond<Response>) => ClientUnaryCall,
     { signal }: Abortable = {},
   ): Promise<Response> {
-    const link = await this.#connected();
-    if (signal?.aborted) throw aborted(signal);
-    return new Promise((resolve, reject) => {
-      const call = send(link.stub, (error, response) => {
-        release();
-        signal?.removeEventListener("abort", cancel);
-        if (error) reject(signal?.aborted ? aborted(signal) : errorOf(error, link.lost));
-        else resolve(response);
-      });
-      const release = link.hold();
-      const cancel = (): void => void setImmediate(() => call.cancel());
-      signal?.addEventListener("abort", cancel);
-    });
+    return this.#onLink(
+      (link) =>
+        new Promise<Response>((resolve, reject) => {
+          if (signal?.aborted) throw aborted(signal);
+          const call = send(link.stub, (error, response) => {
+            release();
+            signal?.removeEventListener("abort", cancel);
+            if (error) reject(signal?.aborted ? aborted(signal) : errorOf(error, link.lost));
+            else resolve(response);
+          });
+          const release = link.hold();
+          const cancel = (): void => void setImmediate(() => call.cancel());
+          signal?.addEventListener("abort", cancel);
+        }),
+    );
   }
 }
 

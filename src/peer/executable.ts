@@ -7,19 +7,23 @@ import { cachedStat } from "../../native-bindings/descriptors.js";
 import type { Uid } from "../../native-bindings/ids.js";
 import type { Executable } from "./facts.js";
 
-const PATIENCE_MS = 2000;
+/** In two steps, so that a pause of this whole process does not use it up. */
+const PATIENCE_MS = [1800, 200] as const;
 const THREADS = Math.ceil((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2);
 
 interface Lookup {
   readonly uid: Uid;
   readonly link: string;
-  readonly deadline: NodeJS.Timeout;
   resolve(executable: Executable): void;
   reject(error: unknown): void;
 }
 
 const waiting = new Set<Lookup>();
+/** UIDs that have a thread, and those of them whose thread has not come back in time. */
 const busy = new Set<Uid>();
+const stuck = new Set<Uid>();
+
+const late = (): Error => new Error("the kernel did not name it in time");
 
 function describe(fd: number): Executable {
   try {
@@ -30,35 +34,45 @@ function describe(fd: number): Executable {
   }
 }
 
-function startWaiting(): void {
+function begin({ uid, link, resolve, reject }: Lookup): void {
+  const giveUp = (): void => {
+    stuck.add(uid);
+    reject(late());
+    serveWaiting();
+  };
+  let timer = setTimeout(() => {
+    timer = setTimeout(giveUp, PATIENCE_MS[1]);
+  }, PATIENCE_MS[0]);
+  busy.add(uid);
+  open(link, C.O_PATH, (error, fd) => {
+    clearTimeout(timer);
+    busy.delete(uid);
+    stuck.delete(uid);
+    try {
+      if (error) throw error;
+      resolve(describe(fd));
+    } catch (thrown) {
+      reject(thrown);
+    }
+    serveWaiting();
+  });
+}
+
+/** Waiting for a turn has no time limit, but waiting behind a stuck thread is refused at once. */
+function serveWaiting(): void {
   for (const lookup of waiting) {
-    if (busy.size >= THREADS) return;
-    if (busy.has(lookup.uid)) continue;
+    const hopeless = stuck.has(lookup.uid) || stuck.size >= THREADS;
+    if (!hopeless && (busy.has(lookup.uid) || busy.size >= THREADS)) continue;
     waiting.delete(lookup);
-    busy.add(lookup.uid);
-    open(lookup.link, C.O_PATH, (error, fd) => {
-      clearTimeout(lookup.deadline);
-      busy.delete(lookup.uid);
-      try {
-        if (error) throw error;
-        lookup.resolve(describe(fd));
-      } catch (thrown) {
-        lookup.reject(thrown);
-      }
-      startWaiting();
-    });
+    if (hopeless) lookup.reject(late());
+    else begin(lookup);
   }
 }
 
 /** `folder` is the process's in /proc. Rejects if the kernel has not answered in time. */
 export function executableIn(folder: string, uid: Uid): Promise<Executable> {
   return new Promise((resolve, reject) => {
-    const deadline = setTimeout(() => {
-      waiting.delete(lookup);
-      reject(new Error("the kernel did not name it in time"));
-    }, PATIENCE_MS);
-    const lookup: Lookup = { uid, link: `${folder}/exe`, deadline, resolve, reject };
-    waiting.add(lookup);
-    startWaiting();
+    waiting.add({ uid, link: `${folder}/exe`, resolve, reject });
+    serveWaiting();
   });
 }

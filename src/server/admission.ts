@@ -11,16 +11,16 @@ import { Code, PeerExecError, toPeerExecError } from "../errors.js";
 import { mayNameCaller } from "../policy/index.js";
 import { Tally } from "../tally.js";
 import type { Connection } from "../transport/connection.js";
-import { connectionOf, type ServerCall } from "../transport/grpc-server.js";
+import { connectionOf } from "../transport/grpc-server.js";
 import type { Context } from "./context.js";
 import { tooMany } from "./limits.js";
 import { RequestMemory } from "./request-memory.js";
 import { nameCaller } from "./session.js";
 import { statusOf } from "./status.js";
+import { Ticket } from "./ticket.js";
 
 /** Connections past a limit stay this long, so that their client hears why. More are closed unheard. */
 const TURNED_AWAY = { ms: 2000, perUid: 64, inAll: 256 };
-const WINDOW_BYTES = 1 << 20;
 /** These end or unblock commands, so a connection that is full of commands still takes them. */
 const CONTROL_CALL = /\/(Kill|Resize|CloseOutput)$/;
 
@@ -37,25 +37,6 @@ interface BaseCall extends ServerInterceptingCallInterface {
   readonly incomingEncoding: string;
 }
 
-/** By auth context, the one object that a call has in common with what its handler is given. */
-const admitted = new WeakMap<object, { readonly stream: ServerHttp2Stream; refund(): void }>();
-
-const widened = new WeakSet<object>();
-
-/** From here on the call is bounded by the limits on commands, and by back-pressure. */
-export function noteCommandStarted(call: ServerCall): void {
-  admitted.get(call.getAuthContext())?.refund();
-}
-
-/** For a connection that has shown that it sends much input. At HTTP/2's usual 64 KiB both sides mostly wait. */
-export function widenWindow(call: ServerCall): void {
-  const session = admitted.get(call.getAuthContext())?.stream.session;
-  if (!session || session.destroyed || widened.has(session)) return;
-  widened.add(session);
-  session.settings({ initialWindowSize: WINDOW_BYTES });
-  session.setLocalWindowSize(WINDOW_BYTES);
-}
-
 export class Admission {
   readonly #context: Context;
   readonly #sessions = new Map<Connection, Session>();
@@ -63,6 +44,7 @@ export class Admission {
   readonly #turnedAway = new Tally<Uid>();
   readonly #memory: RequestMemory;
   #strangers = 0;
+  #openStreams = 0;
 
   constructor(context: Context) {
     this.#context = context;
@@ -115,7 +97,8 @@ export class Admission {
         statusOf(this.#context.refusals.refuse(toPeerExecError(thrown), { caller, call: path })),
       );
       // Otherwise the client could keep the stream, and what it has sent, for as long as it likes.
-      call.stream.close();
+      // In the same turn, the reset would overtake the status.
+      setImmediate(() => call.stream.close());
     };
     try {
       connection = connectionOf(call);
@@ -127,7 +110,7 @@ export class Admission {
   };
 
   get openCalls(): number {
-    return [...this.#sessions.values()].reduce((sum, { calls }) => sum + calls, 0);
+    return this.#openStreams;
   }
 
   closeAll(): void {
@@ -149,10 +132,17 @@ export class Admission {
     // A reload may have added a rule for this caller.
     session.stranger &&= this.#isStranger(connection);
     const { uid } = connection.peer.credentials;
-    const refund = this.#memory.charge(call.stream, uid, session.stranger, refuse);
-    admitted.set(call.getAuthContext(), { stream: call.stream, refund });
+    const refund = this.#memory.charge(call.stream, uid, session.stranger, (error) => {
+      ticket.onRevoked?.();
+      refuse(error);
+    });
+    const ticket = new Ticket(call, call.stream, refund, () => session.calls--);
     session.calls++;
-    call.stream.once("close", () => session.calls--);
+    this.#openStreams++;
+    call.stream.once("close", () => {
+      ticket.answered();
+      this.#openStreams--;
+    });
   }
 
   #isStranger({ peer }: Connection): boolean {

@@ -4,11 +4,11 @@ import type { Job } from "../exec/job.js";
 import type { Start } from "../gen/peerexec/v1/peerexec.js";
 import type { Connection } from "../transport/connection.js";
 import { connectionOf } from "../transport/grpc-server.js";
-import { noteCommandStarted } from "./admission.js";
 import type { Context } from "./context.js";
 import { admit } from "./gate.js";
 import { hangUpIfGone, nameCaller } from "./session.js";
 import { statusOf } from "./status.js";
+import { type Ticket, ticketOf } from "./ticket.js";
 
 /**
  * Ties a streaming call to the one command that it asks for. However the call ends, a command that
@@ -18,6 +18,7 @@ export class Attachment<Request, Response> {
   readonly #context: Context;
   readonly #call: ServerDuplexStream<Request, Response>;
   readonly #connection: Connection;
+  readonly #ticket: Ticket;
   readonly #gone = new AbortController();
   readonly #deadline: NodeJS.Timeout;
   #job: Job | undefined;
@@ -28,6 +29,8 @@ export class Attachment<Request, Response> {
     this.#context = context;
     this.#call = call;
     this.#connection = connectionOf(call);
+    this.#ticket = ticketOf(call);
+    this.#ticket.onRevoked = () => this.#abandon();
     const late = (): void =>
       this.refuse(
         new PeerExecError(Code.ResourceExhausted, "no command came in time (--first-request-timeout)"),
@@ -59,8 +62,8 @@ export class Attachment<Request, Response> {
   async start(start: Start): Promise<Job | undefined> {
     this.#asked = true;
     clearTimeout(this.#deadline);
-    this.#job = await admit(this.#context, this.#connection, start, this.#gone.signal);
-    noteCommandStarted(this.#call);
+    const asker = { connection: this.#connection, gone: this.#gone.signal, onAllowed: this.#ticket.allowed };
+    this.#job = await admit(this.#context, asker, start);
     if (!this.#over) return this.#job;
     this.#endJob();
     return undefined;
@@ -70,6 +73,7 @@ export class Attachment<Request, Response> {
   finish(last: Response, linger = false): void {
     if (this.#over) return;
     this.#over = true;
+    this.#ticket.answered();
     this.#call.write(last);
     if (linger && !this.#call.readableEnded) this.#call.on("end", () => this.#call.end()).resume();
     else this.#call.end();

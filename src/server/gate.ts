@@ -22,19 +22,22 @@ import { factsOf, nameCaller } from "./session.js";
 import type { Slot } from "./slots.js";
 import { validate } from "./validate.js";
 
-/** `gone` tells that the client no longer waits. Rejects only with a PeerExecError. */
-export function admit(
-  context: Context,
-  connection: Connection,
-  start: Start,
-  gone: AbortSignal,
-): Promise<Job> {
-  const passing = gate(context, connection, start, gone);
+export interface Asker {
+  readonly connection: Connection;
+  /** Tells that the call has ended. */
+  readonly gone: AbortSignal;
+  /** Called when nothing but the log can refuse the request any more. */
+  onAllowed(): void;
+}
+
+/** Rejects only with a PeerExecError. */
+export function admit(context: Context, asker: Asker, start: Start): Promise<Job> {
+  const passing = gate(context, asker, start);
   context.pending.add(passing);
   return passing.finally(() => context.pending.delete(passing));
 }
 
-async function gate(context: Context, connection: Connection, start: Start, gone: AbortSignal): Promise<Job> {
+async function gate(context: Context, { connection, gone, onAllowed }: Asker, start: Start): Promise<Job> {
   const id = newId();
   const { peer } = connection;
   const claim = new Claim(connection);
@@ -53,9 +56,10 @@ async function gate(context: Context, connection: Connection, start: Start, gone
     if (verdict.kind !== "allow") throw new PeerExecError(Code.PermissionDenied, verdict.reason);
 
     if (context.stopping) throw new PeerExecError(Code.Unavailable, "the server is stopping");
-    if (gone.aborted) throw new PeerExecError(Code.Cancelled, "the client gave up before the start");
+    if (gone.aborted) throw new PeerExecError(Code.Cancelled, "the call ended before the start");
     const { grant } = verdict;
     slot = context.slots.take(caller.uid, grant);
+    onAllowed();
 
     await context.audit
       .commit({

@@ -3,10 +3,10 @@ import type { Readable } from "node:stream";
 import type { ServerDuplexStream } from "@grpc/grpc-js";
 import type { Job } from "../exec/job.js";
 import type { RunResponse, Start } from "../gen/peerexec/v1/peerexec.js";
-import { widenWindow } from "./admission.js";
 import { Attachment } from "./attachment.js";
 import type { Context } from "./context.js";
 import { exitOf } from "./status.js";
+import { ticketOf } from "./ticket.js";
 import { invalid, type RunMessage } from "./validate.js";
 
 type RunCall = ServerDuplexStream<RunMessage, RunResponse>;
@@ -29,7 +29,7 @@ export function serveRun(context: Context, call: RunCall): void {
 
   const feed = (bytes: Buffer): void => {
     fed += bytes.length;
-    if (fed > BULK_BYTES) widenWindow(call);
+    if (fed > BULK_BYTES) ticketOf(call).widenWindow();
     const stdin = job?.running.stdin;
     if (!stdin?.writable || stdin.write(bytes)) return;
     call.pause();

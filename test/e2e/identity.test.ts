@@ -1,4 +1,5 @@
 import { existsSync, readFileSync, realpathSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { Metadata } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
 import { exchange, SHELL, serve, startMessage } from "../support/server.js";
@@ -136,6 +137,18 @@ test("a rule's executables narrow it to the program that calls", async () => {
   const server = await serve({ rules: [{ ...SHELL, callers: { sameUser: true, executables: [NODE] } }] });
   expect((await server.run(["true"])).code).toBe(0);
   expect(await exchange(server.stub(), [startMessage(["true"])])).toMatchObject({ code: 7 });
+});
+
+test("a pause of the server denies no caller whose executable was waiting to be read", async () => {
+  const callers = { sameUser: true, executables: [process.execPath] };
+  const server = await serve({ rules: [{ ...SHELL, callers }] });
+  const client = await server.client();
+  const runs = Array.from({ length: 60 }, () => client.run("true"));
+  await runs[0];
+  process.kill(server.pid, "SIGSTOP");
+  await sleep(2200);
+  process.kill(server.pid, "SIGCONT");
+  expect((await Promise.all(runs)).map(({ exitCode }) => exitCode)).toEqual(runs.map(() => 0));
 });
 
 rootTest("a client trusts a server of another UID only when told to", async () => {

@@ -185,6 +185,18 @@ test("close ends attached commands and refuses further calls", async () => {
   await expect(client.whoami()).rejects.toMatchObject({ details: "the client is closed" });
 });
 
+test("a first call keeps its connection while the process is busy, and a close fails it cleanly", async () => {
+  const { server, client } = await setUp();
+  const first = client.run("true");
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100);
+  expect(await Promise.all([first, client.run("true")])).toMatchObject([{ exitCode: 0 }, { exitCode: 0 }]);
+  for (const closing of [client, await server.client()]) {
+    const run = closing.run("true");
+    closing.close();
+    await expect(run).rejects.toMatchObject({ code: Code.Unavailable });
+  }
+});
+
 test("connect waits for a server that is starting, until its time-out or an abort", async () => {
   const dir = tempDir();
   await expect(connect(`${dir}/s.sock`, { connectTimeoutMs: 100 })).rejects.toMatchObject({

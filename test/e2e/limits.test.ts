@@ -5,9 +5,10 @@ import net from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { service as health } from "grpc-health-check";
 import { expect, onTestFinished, test } from "vitest";
+import { RunRequest } from "../../src/gen/peerexec/v1/peerexec.js";
 import { Code } from "../../src/index.js";
 import { dial } from "../../src/transport/dial.js";
-import { exchange, SHELL, serve, startMessage } from "../support/server.js";
+import { exchange, SHELL, serve, startMessage, stdinMessage } from "../support/server.js";
 import { rootTest } from "../support/system.js";
 
 const exhausted = (setting) => ({ code: Code.ResourceExhausted, details: expect.stringContaining(setting) });
@@ -20,6 +21,17 @@ async function connectedAs(uid, open) {
   } finally {
     process.seteuid(0);
   }
+}
+
+function rawSession({ socket }) {
+  const session = http2.connect("http://localhost", { createConnection: () => net.connect(socket) });
+  onTestFinished(() => session.destroy());
+  return session.on("error", () => {});
+}
+
+function rawCall(session, method) {
+  const headers = { ":path": `/peerexec.v1.PeerExecService/${method}`, "content-type": "application/grpc" };
+  return session.request({ ":method": "POST", ...headers }).on("error", () => {});
 }
 
 async function rawSocket(path) {
@@ -60,6 +72,31 @@ test.each([
   await first.kill();
   await first.result;
   await expect.poll(() => client.run("true")).toMatchObject({ exitCode: 0 });
+});
+
+test("--max-streams spares a caller within it, and its refusal gets past other output", async () => {
+  const client = await (await serve({ args: ["--max-streams", "1"] })).client();
+  for (let i = 0; i < 30; i++) expect((await client.run("true")).exitCode).toBe(0);
+  const busy = client.spawn("yes");
+  await busy.started;
+  busy.stdout.resume();
+  for (let i = 0; i < 15; i++)
+    await expect(client.run("true")).rejects.toMatchObject(exhausted("--max-streams"));
+});
+
+test("a call that is refused for its memory starts nothing", async () => {
+  const server = await serve({ args: ["--max-request-memory", "100KiB"] });
+  const framed = [startMessage(["true"]), stdinMessage("x".repeat(50_000))].flatMap((message) => {
+    const body = RunRequest.encode(message).finish();
+    const head = Buffer.alloc(5);
+    head.writeUInt32BE(body.length, 1);
+    return [head, body];
+  });
+  const call = rawCall(rawSession(server), "Run");
+  call.write(Buffer.concat(framed));
+  expect((await once(call, "response"))[0]["grpc-message"]).toContain("--max-request-memory");
+  await server.stop();
+  expect(server.records("allow")).toEqual([]);
 });
 
 test("commands that fail to start give their places back", async () => {
@@ -163,14 +200,12 @@ rootTest("unanswered requests have a budget for each UID, and a smaller one with
 
 test("half-sent messages count against that budget, and the input of running commands does not", async () => {
   const server = await serve({ args: ["--max-request-memory", "2MiB"] });
-  const session = http2.connect("http://localhost", { createConnection: () => net.connect(server.socket) });
-  onTestFinished(() => session.destroy());
+  const session = rawSession(server);
   const half = Buffer.alloc(1_500_000);
   half.writeUInt32BE(2_000_000, 1);
   const answers = [1, 2].map(() => {
-    const path = "/peerexec.v1.PeerExecService/Whoami";
-    const call = session.request({ ":method": "POST", ":path": path, "content-type": "application/grpc" });
-    call.on("error", () => {}).write(half);
+    const call = rawCall(session, "Whoami");
+    call.write(half);
     return new Promise((resolve) => call.on("response", resolve));
   });
   expect((await Promise.race(answers))["grpc-message"]).toContain("--max-request-memory");
