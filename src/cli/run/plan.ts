@@ -1,7 +1,7 @@
 // Decides which of this process's streams are passed to the command and which are relayed.
 // Passed ones are never touched as `process.stdout` and the like: Node would make them non-blocking
 // for the command too.
-import { fstatSync, readFileSync, readlinkSync } from "node:fs";
+import { existsSync, fstatSync, readFileSync, readlinkSync, realpathSync } from "node:fs";
 import { isatty } from "node:tty";
 
 export interface StreamFlags {
@@ -63,6 +63,12 @@ function describe(fd: number): { target: string; access: number } | undefined {
   }
 }
 
+/** Node 24 reads these on a thread of its own, under the first free number, while the program starts. */
+function isExtraCertificates(target: string): boolean {
+  const path = process.env.NODE_EXTRA_CA_CERTS;
+  return path !== undefined && existsSync(path) && realpathSync(path) === target;
+}
+
 /** If the shell did not open this number, Node has probably taken it for its own event loop. */
 export function requireInherited(fd: number): void {
   if (fd < 3 || fd > 1023) throw new Error(`--fd takes a number from 3 to 1023, not ${fd}`);
@@ -75,6 +81,6 @@ export function requireInherited(fd: number): void {
   const nearby = Array.from({ length: 17 }, (_, i) => fd - 8 + i).filter((other) => other > 2);
   const internal =
     own?.target.startsWith("anon_inode:") || (own?.target.startsWith("pipe:") && nearby.some(isOtherEnd));
-  if (!own || internal)
+  if (!own || internal || isExtraCertificates(own.target))
     throw new Error(`descriptor ${fd} is not open; redirect it, as in --fd ${fd} ${fd}<file`);
 }
