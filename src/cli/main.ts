@@ -1,6 +1,6 @@
 import { Command, CommanderError } from "commander";
 import { packageVersion } from "../version.js";
-import { complain, examples } from "./output.js";
+import { complain, complainOf, examples } from "./output.js";
 import { rawArgs } from "./raw-args.js";
 import { shieldStderr } from "./run/stderr.js";
 
@@ -56,7 +56,7 @@ export async function main(): Promise<void> {
     if (error instanceof CommanderError) {
       process.exitCode = error.exitCode === 0 ? 0 : (named?.usage ?? 2);
     } else {
-      complain(error instanceof Error ? error.message : String(error));
+      complainOf(error);
       process.exitCode = named?.failure ?? 1;
     }
   }

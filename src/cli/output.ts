@@ -5,6 +5,11 @@ export function complain(message: string): void {
   process.stderr.write(`peerexec: ${escapeText(message)}\n`);
 }
 
+/** Unlike `messageOf`, this keeps the name of a gRPC code and the audit ID. */
+export function complainOf(thrown: unknown): void {
+  complain(thrown instanceof Error ? thrown.message : String(thrown));
+}
+
 export function printJson(value: unknown): void {
   process.stdout.write(`${safeJson(value)}\n`);
 }

@@ -2,12 +2,11 @@ import { closeSync, openSync } from "node:fs";
 import { type Command, Option } from "commander";
 import type { Client } from "../client/client.js";
 import type { CommandOptions } from "../client/types.js";
-import { messageOf } from "../errors.js";
 import { exitCodeOf, exitCodeOfError } from "../exit-code.js";
 import { parseDuration } from "../text/units.js";
 import { type ConnectionFlags, clientCommand, withClient } from "./connection.js";
 import { parsedBy, parseWholeNumber, repeated } from "./options.js";
-import { complain, examples } from "./output.js";
+import { complain, complainOf, examples } from "./output.js";
 import { rawBytes, rawVariable } from "./raw-args.js";
 import { runAttached } from "./run/attached.js";
 import { requireInherited, type StreamFlags } from "./run/plan.js";
@@ -118,7 +117,7 @@ export function define(program: Command): void {
     )
     .action(async (words: string[], flags: RunFlags) => {
       process.exitCode = await run(words, flags).catch((error: unknown) => {
-        complain(error instanceof Error ? error.message : messageOf(error));
+        complainOf(error);
         return exitCodeOfError(error);
       });
     });

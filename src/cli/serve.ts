@@ -6,7 +6,7 @@ import { supervise } from "../server/lifecycle.js";
 import { defaultLimits, type ServerLimits } from "../server/limits.js";
 import { parseDuration, parseSize, showDuration } from "../text/units.js";
 import { parsedBy, parseWholeNumber, repeated } from "./options.js";
-import { complain, examples } from "./output.js";
+import { complain, complainOf, examples } from "./output.js";
 
 const DAY_MS = 86_400_000;
 
@@ -65,7 +65,7 @@ async function serve(options: DaemonOptions): Promise<never> {
     process.exit(0);
   } catch (error) {
     if (error instanceof PolicyError) process.stderr.write(`${error.lines.join("\n")}\n`);
-    else complain(error instanceof Error ? error.message : String(error));
+    else complainOf(error);
     process.exit(1);
   }
 }

@@ -4,6 +4,7 @@ import { Code, PeerExecError } from "../errors.js";
 import type { RunRequest, Start } from "../gen/peerexec/v1/peerexec.js";
 import type { CommandRequest } from "../policy/request.js";
 import { decodeRequest } from "../run-codec.js";
+import { isTerminalType } from "../text/term.js";
 import { type ServerLimits, tooMany } from "./limits.js";
 
 const MAX_DESCRIPTOR = 1023;
@@ -83,8 +84,8 @@ function checkStreams({ descriptors, terminal, detach, mergeStderr }: Start): vo
   if (!terminal) return;
   if (detach) throw invalid("a detached command cannot have a terminal");
   checkSize(terminal);
-  // TERM names a file in the terminfo database, so it must not be able to name any other.
-  if (!/^(\w[\w.+-]{0,63})?$/.test(terminal.term)) throw invalid("TERM is not the name of a terminal type");
+  if (terminal.term !== "" && !isTerminalType(terminal.term))
+    throw invalid("TERM is not the name of a terminal type");
 }
 
 export function validate(start: Start, { maxArgs, maxEnv }: ServerLimits): CommandRequest {

@@ -6,6 +6,7 @@ import type { Client } from "../../client/client.js";
 import type { RemoteProcess } from "../../client/process.js";
 import type { CommandOptions, Ending } from "../../client/types.js";
 import { errnoOf, messageOf } from "../../errors.js";
+import { isTerminalType } from "../../text/term.js";
 import { Keyboard } from "./keyboard.js";
 import { type Plan, planStreams, type StreamFlags } from "./plan.js";
 import { exitOnFatalSignals, forwardSignals } from "./signals.js";
@@ -57,7 +58,7 @@ export async function runAttached(
   if (flags.stream) for (const fd of [0, 1]) tryResizePipe(fd, 1 << 20);
   const stdout = outputFor(plan.stdout);
   const screen = !tty ? undefined : stdout?.isTTY ? stdout : isatty(2) ? realStderr() : undefined;
-  const term = /^\w[\w.+-]{0,63}$/.test(process.env.TERM ?? "") ? process.env.TERM : undefined;
+  const term = isTerminalType(process.env.TERM ?? "") ? process.env.TERM : undefined;
   const child = client.spawn(command, args, {
     ...options,
     fds: { ...options.fds, ...Object.fromEntries(plan.passed.map((fd) => [fd, fd])) },
