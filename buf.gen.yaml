@@ -2,7 +2,7 @@ version: v2
 clean: true
 plugins:
   - local: node_modules/.bin/protoc-gen-ts_proto
-    out: src/gen
+    out: src/wire/gen
     strategy: all
     opt:
       - outputServices=grpc-js

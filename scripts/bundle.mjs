@@ -7,8 +7,8 @@ import { resolve } from "node:path";
 import { Script } from "node:vm";
 import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { build } from "esbuild";
-import { PeerExecServiceService } from "../dist/src/gen/peerexec/v1/peerexec.js";
 import { listen } from "../dist/src/transport/listener.js";
+import { PeerExecServiceService } from "../dist/src/wire/gen/peerexec/v1/peerexec.js";
 
 const OUTPUT = "dist/client.js";
 const OTHER_COMMANDS = ["serve", "policy", "audit", "wait", "wait-fs"].map((name) => `./${name}.js`);

@@ -8,7 +8,7 @@ const FILES = [
   "proto/peerexec/v1/peerexec.proto",
   "node_modules/grpc-health-check/proto/health/v1/health.proto",
 ];
-const [output = "src/gen/descriptors.ts"] = process.argv.slice(2);
+const [output = "src/wire/gen/descriptors.ts"] = process.argv.slice(2);
 
 function descriptorOf(file) {
   const [root] = /^.*\bproto(?=\/)/.exec(realpathSync(file));

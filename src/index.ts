@@ -12,4 +12,4 @@ export type {
   SpawnOptions,
   Started,
 } from "./client/types.js";
-export { Code, PeerExecError } from "./errors.js";
+export { Code, PeerExecError } from "./wire/errors.js";

@@ -1,5 +1,5 @@
 // `peerexec/peercred`: the kernel's word on who is at the other end of a Unix socket.
-export { Code, PeerExecError } from "./errors.js";
+
 export { type Authorizer, allowAny, allowGids, allowNone, allowUids } from "./peer/authorizers.js";
 export type { CallerFacts, Credentials } from "./peer/facts.js";
 export type { Peer } from "./peer/peer.js";
@@ -9,3 +9,4 @@ export { type DialOptions, dial } from "./transport/dial.js";
 export { channelOver } from "./transport/grpc-client.js";
 export { authorizeCalls, injectorFor, peerOf } from "./transport/grpc-server.js";
 export { AddressInUseError, type Listener, type ListenOptions, listen } from "./transport/listener.js";
+export { Code, PeerExecError } from "./wire/errors.js";

@@ -1,8 +1,9 @@
 // The ways to run a command. Each `run` throws unless the command succeeded.
-import { StreamClient } from "../../dist/src/gen/share/share.js";
+
 import { connect } from "../../dist/src/index.js";
 import { dial } from "../../dist/src/transport/dial.js";
 import { channelOver } from "../../dist/src/transport/grpc-client.js";
+import { StreamClient } from "../../dist/src/wire/gen/share/share.js";
 import { Program, takeOutput } from "./program.mjs";
 
 async function runWith(client, [command, ...args]) {

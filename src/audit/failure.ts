@@ -1,5 +1,5 @@
 import { getSystemErrorMap } from "node:util";
-import { errnoOf, messageOf } from "../errors.js";
+import { errnoOf, messageOf } from "../wire/errors.js";
 
 /** The cause of a failure, without the call and the internal path that Node's messages carry. */
 export function causeOf(thrown: unknown): string {

@@ -1,7 +1,7 @@
 // Records reach the log in the order in which they were handed in. While it cannot be written,
 // commits fail, so nothing new runs, and notes of what has already happened wait in a bounded queue.
 import { setTimeout as sleep } from "node:timers/promises";
-import { errnoOf } from "../errors.js";
+import { errnoOf } from "../wire/errors.js";
 import { formatHead, MAX_RECORD_BYTES } from "./chain.js";
 import type { AuditEvent } from "./events.js";
 import { causeOf, failure } from "./failure.js";

@@ -11,7 +11,7 @@ import {
 } from "node:fs";
 import { promisify } from "node:util";
 import { duplicate, sendWithoutWaiting, setNonBlocking, tryLock } from "../../native-bindings/log-io.js";
-import { errnoOf } from "../errors.js";
+import { errnoOf } from "../wire/errors.js";
 import { DESCRIPTOR_PATH, openResolved, requirePrivate } from "./paths.js";
 
 const { O_APPEND, O_CREAT, O_NOCTTY, O_NONBLOCK, O_RDWR, O_WRONLY } = constants;

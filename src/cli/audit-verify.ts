@@ -1,10 +1,10 @@
 import type { Command } from "commander";
 import { type Head, parseHead } from "../audit/chain.js";
 import { readKey } from "../audit/key.js";
-import { type Line, readLines } from "../audit/lines.js";
-import { orderInputs, totalSize } from "../audit/order.js";
-import { type Finding, type Summary, verifyChain } from "../audit/verify.js";
 import { escapeText } from "../text/escape.js";
+import { type Line, readLines } from "../tools/audit/lines.js";
+import { orderInputs, totalSize } from "../tools/audit/order.js";
+import { type Finding, type Summary, verifyChain } from "../tools/audit/verify.js";
 import { parsedBy, parseWholeNumber, repeated } from "./options.js";
 import { examples, paint, printJson } from "./output.js";
 import { startProgress } from "./progress.js";

@@ -1,5 +1,5 @@
 import { Command, CommanderError } from "commander";
-import { packageVersion } from "../version.js";
+import { packageVersion } from "../wire/version.js";
 import { complain, complainOf, examples } from "./output.js";
 import { rawArgs } from "./raw-args.js";
 import { shieldStderr } from "./run/stderr.js";

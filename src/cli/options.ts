@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from "commander";
-import { messageOf } from "../errors.js";
+import { messageOf } from "../wire/errors.js";
 
 /** Lets commander report a parser's error as bad usage. */
 export function parsedBy<T>(parse: (text: string) => T): (text: string) => T {

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { obstacleTo } from "../wait/path.js";
-import { poll } from "../wait/poll.js";
+import { obstacleTo } from "../tools/wait/path.js";
+import { poll } from "../tools/wait/poll.js";
 import { parsedBy } from "./options.js";
 import { complain, examples } from "./output.js";
 import { addWaitOptions, giveUp, parseGoValue, type WaitOptions } from "./waiting.js";

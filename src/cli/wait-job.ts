@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { exitCodeOf } from "../exit-code.js";
+import { exitCodeOf } from "../wire/exit-code.js";
 import { type ConnectionFlags, clientCommand, withClient } from "./connection.js";
 import { examples, printJson } from "./output.js";
 

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { poll } from "../wait/poll.js";
-import { findProcess, type Wanted } from "../wait/process.js";
+import { poll } from "../tools/wait/poll.js";
+import { findProcess, type Wanted } from "../tools/wait/process.js";
 import { parsedBy } from "./options.js";
 import { complain, examples } from "./output.js";
 import { addWaitOptions, giveUp, parseGoValue, type WaitOptions } from "./waiting.js";

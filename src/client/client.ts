@@ -1,13 +1,14 @@
 import type { ClientUnaryCall, ServiceError } from "@grpc/grpc-js";
-import { Code, PeerExecError } from "../errors.js";
+import { Code, PeerExecError } from "../wire/errors.js";
 import type {
   ListJobsResponse,
   ListRulesResponse,
   PeerExecServiceClient,
   WaitJobResponse,
   WhoamiResponse,
-} from "../gen/peerexec/v1/peerexec.js";
+} from "../wire/gen/peerexec/v1/peerexec.js";
 import { type Link, openLink } from "./link.js";
+import { aborted, bytesOf, endingOf, errorOf, startOf, wholeNumber } from "./messages.js";
 import { type RemoteProcess, remoteProcess } from "./process.js";
 import { RunCall, type RunListener } from "./run-call.js";
 import type {
@@ -23,7 +24,6 @@ import type {
   Started,
   Text,
 } from "./types.js";
-import { aborted, bytesOf, endingOf, errorOf, startOf, wholeNumber } from "./wire.js";
 
 const MAX_BUFFER = 100_000_000;
 

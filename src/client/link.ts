@@ -1,15 +1,15 @@
 // One checked connection to a server, with the gRPC stub that talks over it.
 import { setTimeout as sleep } from "node:timers/promises";
 import { connectivityState } from "@grpc/grpc-js";
-import { clientAddresses } from "../default-address.js";
-import { Code, errnoOf, messageOf, PeerExecError } from "../errors.js";
-import { PeerExecServiceClient } from "../gen/peerexec/v1/peerexec.js";
 import type { Credentials } from "../peer/facts.js";
 import type { Connection } from "../transport/connection.js";
 import { dial } from "../transport/dial.js";
 import { channelOver } from "../transport/grpc-client.js";
+import { clientAddresses } from "../wire/default-address.js";
+import { Code, errnoOf, messageOf, PeerExecError } from "../wire/errors.js";
+import { PeerExecServiceClient } from "../wire/gen/peerexec/v1/peerexec.js";
+import { aborted } from "./messages.js";
 import type { ConnectOptions } from "./types.js";
-import { aborted } from "./wire.js";
 
 /** Output in flight for one call. At HTTP/2's usual 64 KiB, both sides mostly wait for each other. */
 const WINDOW_BYTES = 2 << 20;

@@ -1,5 +1,5 @@
 import { Readable, Writable } from "node:stream";
-import { Code, PeerExecError } from "../errors.js";
+import { Code, PeerExecError } from "../wire/errors.js";
 import type { RunCall, RunListener } from "./run-call.js";
 import type { Ending, Started } from "./types.js";
 

@@ -1,16 +1,16 @@
 // One Run call, on which `run`, `spawn` and `detach` are built.
 import type { ClientDuplexStream, StatusObject } from "@grpc/grpc-js";
-import { Code, messageOf, PeerExecError } from "../errors.js";
+import { Code, messageOf, PeerExecError } from "../wire/errors.js";
 import {
   PeerExecServiceService,
   type RunRequest,
   type RunResponse,
   type Start,
-} from "../gen/peerexec/v1/peerexec.js";
-import { decodeResponse, encodeRequest } from "../run-codec.js";
+} from "../wire/gen/peerexec/v1/peerexec.js";
+import { decodeResponse, encodeRequest } from "../wire/run-codec.js";
 import type { Link } from "./link.js";
+import { aborted, endingOf, errorOf, wholeNumber } from "./messages.js";
 import type { CommandOptions, Ending, Started } from "./types.js";
-import { aborted, endingOf, errorOf, wholeNumber } from "./wire.js";
 
 /** Far below any server's limit on a message. */
 const CHUNK_BYTES = 256 * 1024;

@@ -10,8 +10,8 @@ import {
   spawnWithSocket,
   waitForInput,
 } from "../../native-bindings/spawn.js";
-import { errnoOf } from "../errors.js";
-import { LaunchError } from "./launch.js";
+import { errnoOf } from "../wire/errors.js";
+import { LaunchError } from "./command.js";
 import { listenForChildren, watchChild } from "./orphans.js";
 
 /** The event loop waits for a fork, so that no launcher can be reaped or taken for a stray unnamed. */

@@ -1,8 +1,8 @@
 import { constants } from "node:os";
 import type { Uid } from "../../native-bindings/ids.js";
 import type { ExitReason } from "../audit/events.js";
-import type { Running } from "./launchers.js";
-import { signalName } from "./signals.js";
+import { signalName } from "../wire/signals.js";
+import type { Running } from "./pool.js";
 
 const MAX_TIMER_MS = 2 ** 31 - 1;
 

@@ -2,7 +2,7 @@
 import { constants } from "node:os";
 import { getSystemErrorMap } from "node:util";
 import { systemError } from "../../native-bindings/libc.js";
-import { type Exit, type Launch, LaunchError, toLaunchError } from "./launch.js";
+import { type Exit, type Launch, LaunchError, toLaunchError } from "./command.js";
 import { ALWAYS_READABLE, ALWAYS_WRITABLE } from "./sandbox-paths.js";
 
 export const Order = { start: 1, signal: 2, end: 3, kill: 4 } as const;

@@ -1,4 +1,4 @@
-import { type Exit, LaunchError, type Running } from "./launch.js";
+import { type Exit, LaunchError, type Running } from "./command.js";
 import type { Launcher, Watcher } from "./launcher.js";
 import { decodeExit, decodeFailure, Order } from "./protocol.js";
 import type { CommandStdio } from "./stdio.js";

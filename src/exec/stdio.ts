@@ -1,7 +1,7 @@
 import { closeSync, fchmodSync, fchownSync, openSync } from "node:fs";
 import type { Readable, Writable } from "node:stream";
 import { openPipe } from "../../native-bindings/pipe.js";
-import type { Launch, Stdio } from "./launch.js";
+import type { Launch, Stdio } from "./command.js";
 import { type PipeEnd, readFromPipe, writeToPipe } from "./pipes.js";
 import { openTerminal, type Terminal } from "./terminal.js";
 

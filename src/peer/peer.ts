@@ -6,7 +6,7 @@ import { closeSync, openSync } from "node:fs";
 import type { Control } from "../../native-bindings/control.js";
 import { cachedStat, hasExited, hasOwnInode } from "../../native-bindings/descriptors.js";
 import { enable, peerGroups, peerPidfd, peerUcred } from "../../native-bindings/sockets.js";
-import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../errors.js";
+import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import { parseCgroup } from "./cgroup.js";
 import { executableIn } from "./executable.js";
 import type { CallerFacts, Credentials, Executable, Known } from "./facts.js";

@@ -1,7 +1,7 @@
 import { realpathSync } from "node:fs";
 import type { Uid } from "../../native-bindings/ids.js";
 import { landlockVersion } from "../../native-bindings/landlock.js";
-import { messageOf } from "../errors.js";
+import { messageOf } from "../wire/errors.js";
 import { type Accounts, accountsFor, ownAccount } from "./accounts.js";
 import { unenforceable } from "./enforceable.js";
 import { readSources } from "./files/sources.js";

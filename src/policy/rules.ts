@@ -1,6 +1,6 @@
 // A rule as it was written, with its defaults filled in, its names resolved and its patterns compiled.
 import type { Gid, Uid } from "../../native-bindings/ids.js";
-import { messageOf } from "../errors.js";
+import { messageOf } from "../wire/errors.js";
 import type { Accounts } from "./accounts.js";
 import type { WrittenRule, WrittenSettings } from "./format/schema.js";
 import type { Located } from "./format/shapes.js";

@@ -1,10 +1,10 @@
 import type { AuditLog } from "../audit/log.js";
 import type { Jobs } from "../exec/jobs.js";
-import type { Launchers } from "../exec/launchers.js";
+import type { LauncherPool } from "../exec/pool.js";
 import type { Policy } from "../policy/index.js";
+import type { Refusals } from "./gate/refusals.js";
+import type { Slots } from "./gate/slots.js";
 import type { ServerLimits } from "./limits.js";
-import type { Refusals } from "./refusals.js";
-import type { Slots } from "./slots.js";
 
 /** What the services of one daemon share. */
 export interface Context {
@@ -16,7 +16,7 @@ export interface Context {
   readonly audit: AuditLog;
   readonly refusals: Refusals;
   readonly slots: Slots;
-  readonly launchers: Launchers;
+  readonly launchers: LauncherPool;
   readonly jobs: Jobs;
   /** Requests that are inside the gate, which a stopping daemon has to wait for. */
   readonly pending: Set<Promise<unknown>>;

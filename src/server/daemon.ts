@@ -1,19 +1,19 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { AuditLog } from "../audit/log.js";
-import { messageOf, toPeerExecError } from "../errors.js";
 import { Jobs } from "../exec/jobs.js";
-import { Launchers } from "../exec/launchers.js";
+import { LauncherPool } from "../exec/pool.js";
 import { loadPolicy, type Policy, PolicyError } from "../policy/index.js";
 import type { Connection } from "../transport/connection.js";
 import { type Listener, listen } from "../transport/listener.js";
-import { packageVersion } from "../version.js";
-import { Admission } from "./admission.js";
+import { messageOf, toPeerExecError } from "../wire/errors.js";
+import { packageVersion } from "../wire/version.js";
+import { Admission } from "./accept/admission.js";
+import { endpointsOf, groupOf, type SocketOptions } from "./accept/sockets.js";
 import type { Context } from "./context.js";
-import { goshareServer, peerExecServer } from "./grpc.js";
+import { Refusals } from "./gate/refusals.js";
+import { Slots } from "./gate/slots.js";
 import type { ServerLimits } from "./limits.js";
-import { Refusals } from "./refusals.js";
-import { Slots } from "./slots.js";
-import { endpointsOf, groupOf, type SocketOptions } from "./sockets.js";
+import { goshareServer, peerExecServer } from "./services/grpc.js";
 
 /** Each is the `serve` flag of the same name. Times are in milliseconds. */
 export interface DaemonOptions extends ServerLimits, SocketOptions {
@@ -84,7 +84,7 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
   const endpoints = endpointsOf(options);
   const group = await groupOf(options);
   const policy = await readPolicy(options, say);
-  const launchers = new Launchers({ graceMs: options.killGrace });
+  const launchers = new LauncherPool({ graceMs: options.killGrace });
   const audit = AuditLog.open({
     path: options.auditLog,
     keyFile: options.auditKey,

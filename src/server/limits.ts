@@ -1,5 +1,5 @@
 import { readFileSync } from "node:fs";
-import { Code, PeerExecError } from "../errors.js";
+import { Code, PeerExecError } from "../wire/errors.js";
 
 /** Each is the `serve` flag of the same name. */
 export interface ServerLimits {

@@ -1,6 +1,6 @@
 // Sockets handed over by systemd, as sd_listen_fds(3) describes.
 import { setCloseOnExec } from "../../native-bindings/descriptors.js";
-import { Code, PeerExecError } from "../errors.js";
+import { Code, PeerExecError } from "../wire/errors.js";
 
 export interface ActivatedSocket {
   readonly fd: number;

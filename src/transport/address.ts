@@ -1,4 +1,4 @@
-import { Code, PeerExecError } from "../errors.js";
+import { Code, PeerExecError } from "../wire/errors.js";
 
 export type Address =
   { readonly kind: "path"; readonly path: string } | { readonly kind: "abstract"; readonly name: string };

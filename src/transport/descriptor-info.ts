@@ -3,8 +3,8 @@
 import { close, constants } from "node:fs";
 import { isatty } from "node:tty";
 import { cachedStat, closeInThread, type Inode, isPathOnly } from "../../native-bindings/descriptors.js";
-import { errnoOf } from "../errors.js";
 import { field, readProc } from "../peer/proc.js";
+import { errnoOf } from "../wire/errors.js";
 
 export type DescriptorKind =
   "file" | "pipe" | "socket" | "device" | "terminal" | "directory" | "path" | "other";

@@ -1,6 +1,6 @@
 // grpcfd names a descriptor inode://DEV/INO, which cannot tell two opens of one file apart. We add
 // #N for the Nth descriptor sent in that direction, a fragment that grpcfd's parser ignores.
-import { Code, PeerExecError } from "../errors.js";
+import { Code, PeerExecError } from "../wire/errors.js";
 import { inodeOf } from "./descriptor-info.js";
 
 export interface DescriptorName {

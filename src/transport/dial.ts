@@ -1,9 +1,9 @@
 import { closeSync, openSync } from "node:fs";
 import { C } from "../../native-bindings/abi.js";
 import { connect, MAX_NAME_BYTES, openSocket } from "../../native-bindings/sockets.js";
-import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../errors.js";
 import { type Authorizer, admits } from "../peer/authorizers.js";
 import { identifyServer } from "../peer/peer.js";
+import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import { type Address, parseAddress, showAddress } from "./address.js";
 import { Connection } from "./connection.js";
 

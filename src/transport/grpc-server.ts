@@ -8,9 +8,9 @@ import {
   ServerInterceptingCall,
   type ServerInterceptor,
 } from "@grpc/grpc-js";
-import { Code, PeerExecError, toPeerExecError } from "../errors.js";
 import { type Authorizer, admits } from "../peer/authorizers.js";
 import type { Peer } from "../peer/peer.js";
+import { Code, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import type { Connection } from "./connection.js";
 
 /** Any call that a handler or a server interceptor is given. */

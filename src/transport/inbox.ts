@@ -1,10 +1,10 @@
 // Descriptors that have arrived on one connection. Each belongs to the inbox until exactly one
 // `receive` takes it, and may come before or after the message that names it.
 import type { Uid } from "../../native-bindings/ids.js";
-import { Code, PeerExecError } from "../errors.js";
-import { Tally } from "../tally.js";
+import { Code, PeerExecError } from "../wire/errors.js";
 import { discard, inodeOf } from "./descriptor-info.js";
 import { type DescriptorName, parseDescriptorUrl } from "./descriptor-url.js";
+import { Tally } from "./tally.js";
 
 export interface ReceiveOptions {
   /** How long to wait for the descriptor: 10 seconds if absent. */

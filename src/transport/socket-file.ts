@@ -17,7 +17,7 @@ import { C } from "../../native-bindings/abi.js";
 import type { Gid } from "../../native-bindings/ids.js";
 import { tryLock } from "../../native-bindings/log-io.js";
 import { bind, connect, MAX_NAME_BYTES, openSocket } from "../../native-bindings/sockets.js";
-import { Code, errnoOf, PeerExecError } from "../errors.js";
+import { Code, errnoOf, PeerExecError } from "../wire/errors.js";
 
 export class AddressInUseError extends PeerExecError {
   override readonly name = "AddressInUseError";

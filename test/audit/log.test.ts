@@ -2,7 +2,7 @@ import { createHash, createHmac } from "node:crypto";
 import * as fs from "node:fs";
 import { dirname } from "node:path";
 import { expect, test } from "vitest";
-import { readRecords } from "../../src/audit/read.js";
+import { readRecords } from "../../src/tools/audit/read.js";
 import { exec, rootTest, start, tempDir } from "../support/system.js";
 import {
   allow,

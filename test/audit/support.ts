@@ -2,9 +2,9 @@ import { randomBytes } from "node:crypto";
 import { readFileSync, writeFileSync } from "node:fs";
 import { Readable } from "node:stream";
 import { onTestFinished } from "vitest";
-import { splitLines } from "../../src/audit/lines.js";
 import { AuditLog } from "../../src/audit/log.js";
-import { verifyChain } from "../../src/audit/verify.js";
+import { splitLines } from "../../src/tools/audit/lines.js";
+import { verifyChain } from "../../src/tools/audit/verify.js";
 import { NODE, PACKAGE, tempDir } from "../support/system.js";
 
 export const CALLER = { pid: 42, uid: 1001, gid: 1001, user: "deploy", groups: [], exe: null, cgroup: null };

@@ -79,7 +79,7 @@ test("a Go client with no .proto runs a command and checks health, on an abstrac
 test("the descriptors that reflection serves are those of today's .proto files", async () => {
   const fresh = `${tempDir()}/descriptors.ts`;
   await exec([process.execPath, "scripts/descriptors.mjs", fresh], { cwd: inRepo("") });
-  expect(shipped("src/gen/descriptors.ts")).toBe(readFileSync(fresh, "utf8"));
+  expect(shipped("src/wire/gen/descriptors.ts")).toBe(readFileSync(fresh, "utf8"));
 });
 
 test("reflection stops reading from a client that does not read its answers", async () => {

@@ -5,9 +5,9 @@ import net from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { service as health } from "grpc-health-check";
 import { expect, onTestFinished, test } from "vitest";
-import { RunRequest } from "../../src/gen/peerexec/v1/peerexec.js";
 import { Code } from "../../src/index.js";
 import { dial } from "../../src/transport/dial.js";
+import { RunRequest } from "../../src/wire/gen/peerexec/v1/peerexec.js";
 import { exchange, SHELL, serve, startMessage, stdinMessage } from "../support/server.js";
 import { rootTest } from "../support/system.js";
 

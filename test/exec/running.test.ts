@@ -232,9 +232,9 @@ test("a start that is cancelled beforehand runs nothing", async () => {
 });
 
 test("idle launchers neither keep the process alive nor outlive it", async () => {
-  const script = `import { Launchers } from "${PACKAGE}/dist/src/exec/launchers.js";
+  const script = `import { LauncherPool } from "${PACKAGE}/dist/src/exec/pool.js";
     import { launch, outcome } from "${PACKAGE}/test/fixtures/exec/launch.mjs";
-    const running = await launch(new Launchers({ graceMs: 0 }), ["/bin/sh", "-c", "echo $PPID"]);
+    const running = await launch(new LauncherPool({ graceMs: 0 }), ["/bin/sh", "-c", "echo $PPID"]);
     console.log((await outcome(running)).stdout);`;
   const { code, stdout } = await exec([NODE, "--input-type=module", "-e", script]);
   expect([code, Number(stdout) > 1]).toEqual([0, true]);
@@ -252,7 +252,7 @@ test.for([
   const bytes = change(readFileSync(launcher));
   if (bytes) writeFileSync(launcher, bytes);
   else renameSync(launcher, `${launcher}.gone`);
-  const script = `new (await import("${folder}/dist/src/exec/launchers.js")).Launchers({ graceMs: 0 })`;
+  const script = `new (await import("${folder}/dist/src/exec/pool.js")).LauncherPool({ graceMs: 0 })`;
   expect((await exec([NODE, "--input-type=module", "-e", script])).stderr).toContain(
     `peerexec-launcher ${sentence}`,
   );

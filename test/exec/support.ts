@@ -1,7 +1,7 @@
 import { execFileSync, spawnSync } from "node:child_process";
 import { readdirSync, readFileSync } from "node:fs";
 import { onTestFinished } from "vitest";
-import { Launchers } from "../../src/exec/launchers.js";
+import { LauncherPool } from "../../src/exec/pool.js";
 import { launch, outcome } from "../fixtures/exec/launch.mjs";
 import { exec, NODE, PACKAGE, start, tempDir, testIf, UID } from "../support/system.js";
 
@@ -18,7 +18,7 @@ export const namespaceTest = testIf(
 );
 
 export function pool(graceMs = 200) {
-  const launchers = new Launchers({ graceMs });
+  const launchers = new LauncherPool({ graceMs });
   onTestFinished(() => launchers.close());
   return launchers;
 }

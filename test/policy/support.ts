@@ -1,7 +1,7 @@
 import { closeSync, readdirSync, writeFileSync } from "node:fs";
 import { authorize, loadPolicy } from "../../src/policy/index.js";
 import { isError, PolicyError } from "../../src/policy/problems.js";
-import { inspect } from "../../src/policy/tools/inspect.js";
+import { inspect } from "../../src/tools/policy/inspect.js";
 import { exec, NODE, PACKAGE, tempDir } from "../support/system.js";
 
 /** UIDs without a passwd entry. */

@@ -1,8 +1,8 @@
 import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { credentials } from "@grpc/grpc-js";
 import { expect, onTestFinished } from "vitest";
-import { PeerExecServiceClient, type Start } from "../../src/gen/peerexec/v1/peerexec.js";
 import { connect } from "../../src/index.js";
+import { PeerExecServiceClient, type Start } from "../../src/wire/gen/peerexec/v1/peerexec.js";
 import { asUser, CLI, exec, peerexec, start, tempDir } from "./system.js";
 
 /** A rule that lets anyone run anything through `sh`, for tests that are not about the policy. */

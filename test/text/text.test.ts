@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { escapeText, safeJson, showArgv } from "../../src/text/escape.js";
-import { parseMoment } from "../../src/text/moment.js";
 import { parseDuration, parseSize, showDuration } from "../../src/text/units.js";
+import { parseMoment } from "../../src/tools/audit/moment.js";
 
 const DANGEROUS = [..."\0\x07\b\n\r\x1b\x7f\x85\x9b\u200b\u2028\u202e\u2066\ufeff\u{e0041}"];
 const texts = fc.string({ unit: fc.constantFrom(...DANGEROUS, ..."a é😀\\\"'#", "\ud800") });

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { Code } from "../../src/errors.js";
 import { parseAddress, showAddress } from "../../src/transport/address.js";
 import { parseDescriptorUrl } from "../../src/transport/descriptor-url.js";
+import { Code } from "../../src/wire/errors.js";
 
 fc.configureGlobal({ seed: 1, numRuns: 2000 });
 const invalid = expect.objectContaining({ code: Code.InvalidArgument });

@@ -2,8 +2,8 @@ import { once } from "node:events";
 import * as fs from "node:fs";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { C } from "../../native-bindings/abi.js";
-import { Code } from "../../src/errors.js";
 import { descriptorUrl, discard, kindOf } from "../../src/fd.js";
+import { Code } from "../../src/wire/errors.js";
 import { tempDir } from "../support/system.js";
 import { listening, pair, python, timesOpen } from "./support.js";
 

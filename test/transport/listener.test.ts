@@ -2,10 +2,10 @@ import { randomUUID } from "node:crypto";
 import { once } from "node:events";
 import * as fs from "node:fs";
 import { describe, expect, test } from "vitest";
-import { Code } from "../../src/errors.js";
 import { allowNone, allowUids } from "../../src/peer/authorizers.js";
 import { dial } from "../../src/transport/dial.js";
 import { AddressInUseError } from "../../src/transport/listener.js";
+import { Code } from "../../src/wire/errors.js";
 import { asUser, exec, NODE, PACKAGE, rootTest, start, tempDir, UID } from "../support/system.js";
 import { dialled, listening, openFiles, python } from "./support.js";
 

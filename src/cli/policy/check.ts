@@ -1,9 +1,9 @@
 import type { Command } from "commander";
 import { objectionsTo } from "../../policy/load.js";
 import { inOrder, isError } from "../../policy/problems.js";
-import { inspect } from "../../policy/tools/inspect.js";
-import { lint } from "../../policy/tools/lint.js";
 import { escapeText } from "../../text/escape.js";
+import { inspect } from "../../tools/policy/inspect.js";
+import { lint } from "../../tools/policy/lint.js";
 import { examples, paint, printJson } from "../output.js";
 import { type CommonOptions, counted, printProblems, problemsAsJson, readingPolicy } from "./common.js";
 

@@ -2,8 +2,8 @@
 import type { Command } from "commander";
 import { parseAccount } from "../../policy/format/values.js";
 import { inOrder, isError, type Problem, positionOf, showProblem } from "../../policy/problems.js";
-import type { InspectOptions } from "../../policy/tools/inspect.js";
 import { parseSize } from "../../text/units.js";
+import type { InspectOptions } from "../../tools/policy/inspect.js";
 import { parsedBy } from "../options.js";
 import { paint } from "../output.js";
 

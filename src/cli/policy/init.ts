@@ -3,7 +3,7 @@ import { createRequire } from "node:module";
 import { dirname } from "node:path";
 import type { Command } from "commander";
 import { parse } from "yaml";
-import { jsonSchema } from "../../policy/tools/json-schema.js";
+import { jsonSchema } from "../../tools/policy/json-schema.js";
 import { examples } from "../output.js";
 
 const indented = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;

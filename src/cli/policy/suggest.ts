@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { readRecords } from "../../audit/read.js";
-import { showSuggestions, suggest } from "../../policy/tools/suggest.js";
+import { readRecords } from "../../tools/audit/read.js";
+import { showSuggestions, suggest } from "../../tools/policy/suggest.js";
 import { complain, examples, printJson } from "../output.js";
 import { counted } from "./common.js";
 

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { isError, positionOf, showPlace } from "../../policy/problems.js";
-import { inspect } from "../../policy/tools/inspect.js";
 import { escapeText, showArgv } from "../../text/escape.js";
+import { inspect } from "../../tools/policy/inspect.js";
 import { examples, paint, printJson } from "../output.js";
 import { type CommonOptions, counted, printProblems, problemsAsJson, readingPolicy } from "./common.js";
 

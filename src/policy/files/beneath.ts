@@ -4,7 +4,7 @@
 import { lstat, readlink } from "node:fs/promises";
 import { posix } from "node:path";
 import type { Uid } from "../../../native-bindings/ids.js";
-import { errnoOf } from "../../errors.js";
+import { errnoOf } from "../../wire/errors.js";
 import { asBytes, isWithin } from "../paths.js";
 import { MAX_SYMLINKS } from "./writers.js";
 

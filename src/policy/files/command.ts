@@ -1,6 +1,6 @@
 import { constants } from "node:fs";
 import { C } from "../../../native-bindings/abi.js";
-import { errnoOf } from "../../errors.js";
+import { errnoOf } from "../../wire/errors.js";
 import type { CommandFile } from "../request.js";
 import { follow, openEnd, type Writer } from "./writers.js";
 

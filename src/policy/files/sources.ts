@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { closeSync, constants, readdirSync, readFileSync } from "node:fs";
 import { posix } from "node:path";
 import type { Uid } from "../../../native-bindings/ids.js";
-import { messageOf } from "../../errors.js";
+import { messageOf } from "../../wire/errors.js";
 import { decode } from "../format/decode.js";
 import { errorAt, type Problem, type Source, warningAt, wholeFile } from "../problems.js";
 import { follow, openEnd, showWriter, strangerAmong, type Trail, type Writer, writersOf } from "./writers.js";

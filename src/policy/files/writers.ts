@@ -15,7 +15,7 @@ import { posix } from "node:path";
 import { findGroup, findUser } from "../../../native-bindings/accounts.js";
 import { hasAcl } from "../../../native-bindings/acl.js";
 import type { Uid } from "../../../native-bindings/ids.js";
-import { errnoOf } from "../../errors.js";
+import { errnoOf } from "../../wire/errors.js";
 
 /** Someone other than root who can change `path`: its owner, its group, or everyone. */
 export interface Writer {

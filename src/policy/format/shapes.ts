@@ -1,7 +1,7 @@
 // A shape reads one value from the tree and also describes it as JSON Schema, so the loader and
 // editors cannot drift apart. Reading goes on past a mistake in order to report them all: what comes
 // back is whole only if no problem was added.
-import { messageOf } from "../../errors.js";
+import { messageOf } from "../../wire/errors.js";
 import { errorAt, type Place, type Problem } from "../problems.js";
 import type { Tree } from "./tree.js";
 

@@ -1,0 +1,82 @@
+// Between the library's types and the proto's.
+import type { StatusObject } from "@grpc/grpc-js";
+import { AUDIT_ID_TRAILER, Code, PeerExecError } from "../wire/errors.js";
+import { type Exit, Reason, type Start } from "../wire/gen/peerexec/v1/peerexec.js";
+import type { Ending, SpawnOptions, Text } from "./types.js";
+
+export function bytesOf(text: Text, what: string): Buffer {
+  if (typeof text === "string") return Buffer.from(text);
+  if (text instanceof Uint8Array) return Buffer.from(text.buffer, text.byteOffset, text.length);
+  throw new PeerExecError(Code.InvalidArgument, `${what} must be a string or bytes, not ${typeof text}`);
+}
+
+export function wholeNumber(value: number, what: string, least = 0, most = 2 ** 31 - 1): number {
+  if (Number.isInteger(value) && value >= least && value <= most) return value;
+  throw new PeerExecError(Code.InvalidArgument, `${what} must be a whole number from ${least} to ${most}`);
+}
+
+/** All of the request but its descriptors, which belong to a connection. */
+export function startOf(command: Text, args: readonly Text[], options: SpawnOptions, detach: boolean): Start {
+  if (!Array.isArray(args)) throw new PeerExecError(Code.InvalidArgument, "the arguments must be an array");
+  const { user = "", cwd = "", env = {}, timeoutMs, tty } = options;
+  return {
+    argv: [bytesOf(command, "the command"), ...args.map((arg: Text) => bytesOf(arg, "an argument"))],
+    user: String(user),
+    cwd: bytesOf(cwd, "cwd"),
+    env: Object.entries(env).map(([name, value]) => ({ name, value: bytesOf(value, `env.${name}`) })),
+    timeoutMs:
+      timeoutMs === undefined
+        ? 0
+        : wholeNumber(Math.ceil(timeoutMs), "timeoutMs", 1, Number.MAX_SAFE_INTEGER),
+    terminal: tty && {
+      rows: wholeNumber(tty.rows, "rows"),
+      columns: wholeNumber(tty.columns, "columns"),
+      term: tty.term ?? "",
+    },
+    detach,
+    noStdin: options.stdin === false,
+    mergeStderr: options.mergeStderr === true,
+    descriptors: [],
+    linger: true,
+  };
+}
+
+const REASONS: Partial<Record<Reason, Ending["reason"]>> = {
+  [Reason.REASON_EXITED]: "exited",
+  [Reason.REASON_TIMEOUT]: "timeout",
+  [Reason.REASON_KILLED]: "killed",
+  [Reason.REASON_DISCONNECTED]: "disconnected",
+  [Reason.REASON_SHUTDOWN]: "shutdown",
+  [Reason.REASON_LOST]: "lost",
+};
+
+export function endingOf({ status, signal, reason, durationMs }: Exit): Ending {
+  return {
+    exitCode: status?.value ?? null,
+    signal: signal || null,
+    timedOut: reason === Reason.REASON_TIMEOUT,
+    reason: REASONS[reason] ?? "unknown",
+    durationMs,
+  };
+}
+
+export function aborted(signal: AbortSignal | undefined, auditId?: string): PeerExecError {
+  return new PeerExecError(Code.Cancelled, "aborted by the caller", { auditId, cause: signal?.reason });
+}
+
+/** `lost` tells that the connection is gone, which grpc-js reports under several codes. */
+export function errorOf(
+  { code, details, metadata }: StatusObject,
+  lost: boolean,
+  knownId?: string,
+): PeerExecError {
+  const [sentId] = metadata.get(AUDIT_ID_TRAILER);
+  const auditId = sentId?.toString() ?? knownId;
+  // Whatever the server itself answers comes with headers.
+  if (lost && Object.keys(metadata.getMap()).length === 0) {
+    return new PeerExecError(Code.Unavailable, "the connection to the server was lost", { auditId });
+  }
+  return new PeerExecError(code as number as Code, details.replace(` (audit ID ${auditId})`, ""), {
+    auditId,
+  });
+}

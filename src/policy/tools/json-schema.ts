@@ -1,6 +1,0 @@
-import { policyFile } from "../format/schema.js";
-import type { JsonSchema } from "../format/shapes.js";
-
-export function jsonSchema(): JsonSchema {
-  return { $schema: "http://json-schema.org/draft-07/schema#", title: "peerexec policy", ...policyFile.json };
-}

@@ -1,0 +1,166 @@
+// What a connection may cost before any request on it is looked at. Every local user can connect, so
+// each limit is per UID as well, and strangers (callers that no rule names) share a smaller allowance.
+import type { ServerHttp2Stream } from "node:http2";
+import {
+  ServerInterceptingCall,
+  type ServerInterceptingCallInterface,
+  type ServerInterceptor,
+} from "@grpc/grpc-js";
+import type { Uid } from "../../../native-bindings/ids.js";
+import { mayNameCaller } from "../../policy/index.js";
+import type { Connection } from "../../transport/connection.js";
+import { connectionOf } from "../../transport/grpc-server.js";
+import { Tally } from "../../transport/tally.js";
+import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
+import type { Context } from "../context.js";
+import { nameCaller } from "../gate/caller.js";
+import { tooMany } from "../limits.js";
+import { statusOf } from "../services/status.js";
+import { CallQuota } from "./call-quota.js";
+import { RequestMemory } from "./request-memory.js";
+
+/** Connections past a limit stay this long, so that their client hears why. More are closed unheard. */
+const TURNED_AWAY = { ms: 2000, perUid: 64, inAll: 256 };
+/** These end or unblock commands, so a connection that is full of commands still takes them. */
+const CONTROL_CALL = /\/(Kill|Resize|CloseOutput)$/;
+
+interface Session {
+  readonly refusal: PeerExecError | undefined;
+  readonly firstRequest: NodeJS.Timeout;
+  stranger: boolean;
+  calls: number;
+}
+
+/** grpc-js tells neither when a stream has really closed nor whether its messages are compressed. */
+interface BaseCall extends ServerInterceptingCallInterface {
+  readonly stream: ServerHttp2Stream;
+  readonly incomingEncoding: string;
+}
+
+export class Admission {
+  readonly #context: Context;
+  readonly #sessions = new Map<Connection, Session>();
+  readonly #connections = new Tally<Uid>();
+  readonly #turnedAway = new Tally<Uid>();
+  readonly #memory: RequestMemory;
+  #strangers = 0;
+  #openStreams = 0;
+
+  constructor(context: Context) {
+    this.#context = context;
+    this.#memory = new RequestMemory(context.limits.maxRequestMemory);
+  }
+
+  accept(connection: Connection, inject: (connection: Connection) => void): void {
+    if (connection.destroyed) return;
+    const { refusals, limits } = this.#context;
+    const { peer } = connection;
+    const { uid } = peer.credentials;
+    const stranger = this.#isStranger(connection);
+    const refusal = this.#connectionRefusal(uid, stranger);
+    const away = this.#turnedAway;
+    if (refusal && (away.of(uid) >= TURNED_AWAY.perUid || away.total >= TURNED_AWAY.inAll)) {
+      void nameCaller(peer).then((caller) => refusals.refuse(refusal, { caller, call: "connect" }));
+      connection.destroy();
+      return;
+    }
+    const firstRequest = setTimeout(
+      () => connection.destroy(),
+      refusal ? TURNED_AWAY.ms : limits.firstRequestTimeout,
+    );
+    const tally = refusal ? away : this.#connections;
+    const countsAsStranger = Number(stranger && !refusal);
+    tally.add(uid, 1);
+    this.#strangers += countsAsStranger;
+    this.#sessions.set(connection, { refusal, firstRequest, stranger, calls: 0 });
+    connection.once("close", () => {
+      clearTimeout(firstRequest);
+      tally.add(uid, -1);
+      this.#strangers -= countsAsStranger;
+      this.#sessions.delete(connection);
+    });
+    connection.once("foreign-writer", (reason: string) => {
+      void nameCaller(peer).then((caller) => refusals.note({ event: "foreign-writer", caller, reason }));
+    });
+    inject(connection);
+  }
+
+  /** Must be the server's first interceptor. */
+  readonly interceptor: ServerInterceptor = ({ path }, given) => {
+    const call = given as BaseCall;
+    let connection: Connection | undefined;
+    const refuse = async (thrown: unknown): Promise<void> => {
+      // Of a client that hung up before its call was looked at, nothing was read and nothing is refused.
+      if (!connection && (call.stream.session?.destroyed ?? true)) return;
+      const caller = connection ? await nameCaller(connection.peer) : null;
+      call.sendStatus(
+        statusOf(this.#context.refusals.refuse(toPeerExecError(thrown), { caller, call: path })),
+      );
+      // Otherwise the client could keep the stream, and what it has sent, for as long as it likes.
+      // In the same turn, the reset would overtake the status.
+      setImmediate(() => call.stream.close());
+    };
+    try {
+      connection = connectionOf(call);
+      this.#open(connection, call, path, refuse);
+      return given as ServerInterceptingCall;
+    } catch (thrown) {
+      return new ServerInterceptingCall(call, { start: () => void refuse(thrown) });
+    }
+  };
+
+  get openCalls(): number {
+    return this.#openStreams;
+  }
+
+  closeAll(): void {
+    for (const connection of this.#sessions.keys()) connection.destroy();
+  }
+
+  #open(connection: Connection, call: BaseCall, path: string, refuse: (error: PeerExecError) => void): void {
+    const session = this.#sessions.get(connection);
+    if (!session) throw new PeerExecError(Code.Unavailable, "the connection is closed");
+    if (session.refusal) throw session.refusal;
+    clearTimeout(session.firstRequest);
+    const { maxStreams } = this.#context.limits;
+    if (session.calls >= maxStreams && !CONTROL_CALL.test(path)) {
+      throw tooMany("calls on one connection", maxStreams, "--max-streams");
+    }
+    // A few compressed bytes could stand for megabytes, which no count of bytes would see.
+    if (call.incomingEncoding !== "identity")
+      throw new PeerExecError(Code.Unimplemented, "requests cannot be compressed");
+    // A reload may have added a rule for this caller.
+    session.stranger &&= this.#isStranger(connection);
+    const { uid } = connection.peer.credentials;
+    const refund = this.#memory.charge(call.stream, uid, session.stranger, (error) => {
+      quota.onRevoked?.();
+      refuse(error);
+    });
+    const quota = new CallQuota(call, call.stream, refund, () => session.calls--);
+    session.calls++;
+    this.#openStreams++;
+    call.stream.once("close", () => {
+      quota.answered();
+      this.#openStreams--;
+    });
+  }
+
+  #isStranger({ peer }: Connection): boolean {
+    // Health checks come from these two, with or without a rule.
+    if (peer.credentials.uid === 0 || peer.credentials.uid === process.geteuid?.()) return false;
+    return !mayNameCaller(this.#context.policy, peer.credentials, peer.cgroup());
+  }
+
+  #connectionRefusal(uid: Uid, stranger: boolean): PeerExecError | undefined {
+    const { maxConnections, maxConnectionsPerUid } = this.#context.limits;
+    if (this.#connections.of(uid) >= maxConnectionsPerUid) {
+      return tooMany(`connections of UID ${uid}`, maxConnectionsPerUid, "--max-connections-per-uid");
+    }
+    if (this.#connections.total >= maxConnections)
+      return tooMany("connections", maxConnections, "--max-connections");
+    const half = Math.ceil(maxConnections / 2);
+    return stranger && this.#strangers >= half
+      ? tooMany("connections of callers without a rule", half, "half of --max-connections")
+      : undefined;
+  }
+}

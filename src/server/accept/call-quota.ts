@@ -1,0 +1,47 @@
+import type { ServerHttp2Stream } from "node:http2";
+import type { ServerCall } from "../../transport/grpc-server.js";
+import { Code, PeerExecError } from "../../wire/errors.js";
+
+const WINDOW_BYTES = 1 << 20;
+
+/** By auth context, the one object that a call has in common with what its handler is given. */
+const quotas = new WeakMap<object, CallQuota>();
+const widened = new WeakSet<object>();
+
+export function quotaOf(call: ServerCall): CallQuota {
+  const quota = quotas.get(call.getAuthContext());
+  if (!quota) throw new PeerExecError(Code.Internal, "the call was never admitted");
+  return quota;
+}
+
+/** What an admitted call holds of the limits, for its handler to give back early. */
+export class CallQuota {
+  /** Told at once if the call outgrows its share of memory, before the refusal is sent. */
+  onRevoked: (() => void) | undefined;
+  /** The call has a command: from here on the limits on commands bound it, and back-pressure. */
+  readonly allowed: () => void;
+  readonly #stream: ServerHttp2Stream;
+  #leave: (() => void) | undefined;
+
+  constructor(call: ServerCall, stream: ServerHttp2Stream, refundMemory: () => void, leave: () => void) {
+    this.allowed = refundMemory;
+    this.#stream = stream;
+    this.#leave = leave;
+    quotas.set(call.getAuthContext(), this);
+  }
+
+  /** A client may make its next call as soon as it has the result, before this stream has closed. */
+  answered(): void {
+    this.#leave?.();
+    this.#leave = undefined;
+  }
+
+  /** For a connection that has shown that it sends much input. At HTTP/2's usual 64 KiB both sides mostly wait. */
+  widenWindow(): void {
+    const { session } = this.#stream;
+    if (!session || session.destroyed || widened.has(session)) return;
+    widened.add(session);
+    session.settings({ initialWindowSize: WINDOW_BYTES });
+    session.setLocalWindowSize(WINDOW_BYTES);
+  }
+}

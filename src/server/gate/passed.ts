@@ -1,0 +1,79 @@
+// Descriptors that a caller hands to its command. They are used as they are and never reopened,
+// which would lend them the server's rights.
+import { setMaxListeners } from "node:events";
+import type { Uid } from "../../../native-bindings/ids.js";
+import type { Launch, Stdio } from "../../exec/pool.js";
+import type { Connection } from "../../transport/connection.js";
+import { discard, kindOf } from "../../transport/descriptor-info.js";
+import { Tally } from "../../transport/tally.js";
+import { Code, PeerExecError } from "../../wire/errors.js";
+import type { Descriptor, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import { tooMany } from "../limits.js";
+import { invalid } from "./validate.js";
+
+/** By their number in the command. */
+export type Passed = Map<number, number>;
+
+const ARRIVAL_MS = 5000;
+const REFUSED: Record<string, string> = {
+  directory: "a directory, which leads to files that were never handed over",
+  path: "opened with O_PATH, which proves no right to the file",
+  terminal: "a terminal, which a command never shares with its caller (use -t)",
+};
+
+/** Those of requests in the gate. One that withholds its last descriptor holds all its others for a while. */
+const claimed = new Tally<Uid>();
+
+/** The descriptors of one request, which it owns until `close`. */
+export class PassedDescriptors {
+  readonly passed: Passed = new Map();
+  readonly #connection: Connection;
+  #count = 0;
+
+  constructor(connection: Connection) {
+    this.#connection = connection;
+  }
+
+  async receive({ descriptors }: Start, limit: number, gone: AbortSignal): Promise<void> {
+    if (descriptors.length === 0) return;
+    const { uid } = this.#connection.peer.credentials;
+    if (claimed.of(uid) + descriptors.length > limit) {
+      throw tooMany(`descriptors of UID ${uid}`, limit, "--max-descriptors-per-uid");
+    }
+    this.#count = descriptors.length;
+    claimed.add(uid, this.#count);
+    setMaxListeners(0, gone);
+    const arrivals = await Promise.allSettled(descriptors.map((named) => this.#receiveOne(named, gone)));
+    for (const arrival of arrivals) if (arrival.status === "rejected") throw arrival.reason;
+  }
+
+  close(): void {
+    for (const fd of this.passed.values()) discard(fd);
+    claimed.add(this.#connection.peer.credentials.uid, -this.#count);
+  }
+
+  async #receiveOne({ number, url }: Descriptor, signal: AbortSignal): Promise<void> {
+    const fd = await this.#connection.descriptors
+      .receive(url, { timeoutMs: ARRIVAL_MS, signal })
+      .catch((error) => {
+        const late = error instanceof PeerExecError && error.code === Code.DeadlineExceeded;
+        throw late ? invalid(`descriptor ${number} was named but not sent`) : error;
+      });
+    this.passed.set(number, fd);
+    const refusal = REFUSED[kindOf(fd)];
+    if (refusal) throw invalid(`descriptor ${number} is ${refusal}`);
+  }
+}
+
+export function streamsOf(start: Start, passed: Passed): Pick<Launch, "stdio" | "extra" | "terminal"> {
+  const usual: Stdio = start.terminal ? "terminal" : start.detach ? "null" : "pipe";
+  return {
+    stdio: [
+      passed.get(0) ?? (start.noStdin ? "null" : usual),
+      passed.get(1) ?? usual,
+      passed.get(2) ?? (start.mergeStderr && usual === "pipe" ? "stdout" : usual),
+    ],
+    extra: new Map([...passed].filter(([number]) => number > 2)),
+    terminal: start.terminal,
+  };
+}

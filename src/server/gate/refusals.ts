@@ -1,0 +1,93 @@
+// Anyone can be refused as often as they like, so refusals are recorded one by one only up to a rate.
+// Past it they are counted. Otherwise a flood would fill the disk, and a full log stops the service.
+import { randomUUID } from "node:crypto";
+import type { AuditCaller, AuditEvent, AuditRequest } from "../../audit/events.js";
+import type { AuditLog } from "../../audit/log.js";
+import { nameOfCode, PeerExecError } from "../../wire/errors.js";
+
+const REFILL_MS = 10 * 60_000;
+const COUNT_EVERY_MS = 30_000;
+/** One person may command many UIDs, so all of them together get only this many shares. */
+const SHARES = 10;
+const MAX_COUNTS = 64;
+const MAX_REASON = 2000;
+
+interface Bucket {
+  used: number;
+  at: number;
+}
+
+export interface Refusal {
+  readonly id?: string;
+  readonly caller: AuditCaller | null;
+  readonly request?: AuditRequest;
+  /** The method, for a call that asked for no command. */
+  readonly call?: string;
+}
+
+export function newId(): string {
+  // A UUID's random ends, since Node draws those from a pool.
+  const uuid = randomUUID();
+  return uuid.slice(0, 8) + uuid.slice(-8);
+}
+
+export class Refusals {
+  readonly #audit: AuditLog;
+  readonly #burst: number;
+  readonly #buckets = new Map<number | null, Bucket>();
+  readonly #shared: Bucket = { used: 0, at: 0 };
+  readonly #counts = new Map<number | null, number>();
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(audit: AuditLog, burst: number) {
+    this.#audit = audit;
+    this.#burst = burst;
+  }
+
+  /** Records the refusal and returns the error to answer with. */
+  refuse(error: PeerExecError, { id = newId(), caller, request, call }: Refusal): PeerExecError {
+    const { code, details } = error;
+    const reason = details.length > MAX_REASON ? `${details.slice(0, MAX_REASON)}…` : details;
+    const status = nameOfCode(code);
+    const event: AuditEvent = { event: "deny", id, caller, call, argv: [], ...request, status, reason };
+    return this.note(event)
+      ? new PeerExecError(code, reason, { auditId: id })
+      : new PeerExecError(code, `${reason} (audited as a count, after too many refusals)`);
+  }
+
+  /** False if the event was only counted. */
+  note(event: AuditEvent & { readonly caller: AuditCaller | null }): boolean {
+    const uid = event.caller?.uid ?? null;
+    const bucket = this.#buckets.get(uid) ?? { used: 0, at: 0 };
+    if (!hasRoom(bucket, this.#burst) || !hasRoom(this.#shared, this.#burst * SHARES)) {
+      const key = this.#counts.has(uid) || this.#counts.size < MAX_COUNTS ? uid : null;
+      this.#counts.set(key, (this.#counts.get(key) ?? 0) + 1);
+      this.#timer ??= setTimeout(() => this.flush(), COUNT_EVERY_MS).unref();
+      return false;
+    }
+    // A large record counts as several.
+    const cost = Math.ceil(JSON.stringify(event).length / 1024);
+    bucket.used += cost;
+    this.#shared.used += cost;
+    this.#buckets.delete(uid);
+    this.#buckets.set(uid, bucket);
+    const [oldest] = this.#buckets.keys();
+    if (oldest !== undefined && this.#buckets.size > 4096) this.#buckets.delete(oldest);
+    this.#audit.note(event);
+    return true;
+  }
+
+  flush(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    for (const [uid, count] of this.#counts) this.#audit.note({ event: "suppressed", uid, count });
+    this.#counts.clear();
+  }
+}
+
+function hasRoom(bucket: Bucket, burst: number): boolean {
+  const now = performance.now();
+  bucket.used = Math.max(0, bucket.used - ((now - bucket.at) / REFILL_MS) * burst);
+  bucket.at = now;
+  return bucket.used + 1 <= burst;
+}

@@ -1,0 +1,82 @@
+// The gate's last step. The `allow` record is out, so every path here leads to an `exit` record.
+import type { Uid } from "../../../native-bindings/ids.js";
+import { Job, type JobResult } from "../../exec/job.js";
+import { LaunchError, type Running } from "../../exec/pool.js";
+import type { Authorization } from "../../policy/request.js";
+import { Code, messageOf, PeerExecError, toPeerExecError } from "../../wire/errors.js";
+import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { Context } from "../context.js";
+import { type Passed, streamsOf } from "./passed.js";
+import { describeArgv, EXCERPT_BYTES } from "./records.js";
+import type { Slot } from "./slots.js";
+
+export interface Allowed {
+  readonly id: string;
+  readonly owner: Uid;
+  readonly start: Start;
+  readonly verdict: Authorization & { readonly kind: "allow" };
+  readonly passed: Passed;
+  readonly slot: Slot;
+}
+
+const CODES: Record<LaunchError["kind"], Code> = {
+  "not-found": Code.NotFound,
+  "not-executable": Code.FailedPrecondition,
+  shortage: Code.ResourceExhausted,
+  failed: Code.Internal,
+};
+
+function spawn(context: Context, { start, verdict, passed }: Allowed, gone: AbortSignal): Promise<Running> {
+  const { grant, file } = verdict;
+  if (file.kind === "not-found") throw new PeerExecError(Code.NotFound, `${grant.command} does not exist`);
+  if (file.kind === "not-executable") {
+    throw new PeerExecError(Code.FailedPrecondition, `cannot execute ${grant.command}: ${file.why}`);
+  }
+  const term = start.terminal?.term;
+  const env = term && !grant.env.has("TERM") ? new Map(grant.env).set("TERM", Buffer.from(term)) : grant.env;
+  return context.launchers.start(
+    { grant: { ...grant, env }, commandFd: file.fd, args: start.argv.slice(1), ...streamsOf(start, passed) },
+    gone,
+  );
+}
+
+export async function startJob(context: Context, allowed: Allowed, gone: AbortSignal): Promise<Job> {
+  const { id, owner, start, verdict, slot } = allowed;
+  let running: Running;
+  try {
+    running = await spawn(context, allowed, gone);
+  } catch (thrown) {
+    slot.freeRule();
+    if (thrown instanceof LaunchError && thrown.gone) void thrown.gone.then(slot.freeCaller);
+    else slot.freeCaller();
+    const error = messageOf(thrown);
+    const never = { pid: null, exitCode: null, signal: null, durationMs: 0 };
+    context.audit.note({ event: "exit", id, ...never, reason: "failed", error });
+    const code = thrown instanceof LaunchError ? CODES[thrown.kind] : toPeerExecError(thrown).code;
+    throw new PeerExecError(code, error, { auditId: id });
+  }
+
+  const { rule, runAs, limits } = verdict.grant;
+  const { argv, truncated } = describeArgv(start.argv, verdict.secrets, EXCERPT_BYTES);
+  const description = {
+    id,
+    owner,
+    argv: truncated ? [...argv, "…"] : argv,
+    rule,
+    runAs: runAs.name,
+    detached: start.detach,
+    timeoutMs: limits.timeoutMs,
+  };
+  const job = new Job(description, running, context.killGraceMs, recorder(context, id, running, slot));
+  context.jobs.add(job);
+  return job;
+}
+
+/** A function of its own, so that a job which is kept for a day does not keep its request too. */
+function recorder({ audit }: Context, id: string, running: Running, slot: Slot): (result: JobResult) => void {
+  void running.gone.then(slot.freeCaller);
+  return (result) => {
+    slot.freeRule();
+    audit.note({ event: "exit", id, pid: running.pid, ...result });
+  };
+}

@@ -1,0 +1,61 @@
+// The gRPC servers that connections are handed to: peerexec's own, and goshare's if it is asked for.
+import { Server, type UntypedHandleCall } from "@grpc/grpc-js";
+import { HealthImplementation } from "grpc-health-check";
+import type { Connection } from "../../transport/connection.js";
+import { injectorFor } from "../../transport/grpc-server.js";
+import type { Admission } from "../accept/admission.js";
+import type { Context } from "../context.js";
+import { addPeerExecService } from "./peerexec.js";
+import { addReflection } from "./reflection.js";
+
+const SERVICE = "peerexec.v1.PeerExecService";
+/** HTTP/2 queues a stream past its own limit. With room above ours, the stream gets an answer. */
+const SPARE_STREAMS = 64;
+
+type Inject = (connection: Connection) => void;
+
+function newServer({ limits }: Context, admission: Admission): Server {
+  return new Server({
+    interceptors: [admission.interceptor],
+    "grpc.enable_channelz": 0,
+    "grpc.max_concurrent_streams": limits.maxStreams + SPARE_STREAMS,
+    "grpc.max_receive_message_length": limits.maxRequestSize,
+  });
+}
+
+/** The health package keeps every name that was ever watched, and a name can be as long as a message. */
+function withKnownName(handler: UntypedHandleCall | undefined): UntypedHandleCall {
+  return (call: { request: { service: string } }, respond: unknown) => {
+    if (!["", SERVICE].includes(call.request.service)) call.request.service = "(unknown)";
+    (handler as (...args: unknown[]) => void)(call, respond);
+  };
+}
+
+export function peerExecServer(context: Context, admission: Admission): { inject: Inject; retire(): void } {
+  const server = newServer(context, admission);
+  addPeerExecService(server, context);
+  const health = new HealthImplementation({ "": "SERVING", [SERVICE]: "SERVING" });
+  health.addToServer({
+    addService(service, handlers): void {
+      const check = withKnownName(handlers.check);
+      server.addService(service, { ...handlers, check, watch: withKnownName(handlers.watch) });
+    },
+  } as Server);
+  addReflection(server);
+  return {
+    inject: injectorFor(server),
+    retire: () => {
+      for (const name of ["", SERVICE]) health.setStatus(name, "NOT_SERVING");
+    },
+  };
+}
+
+/** Loaded on demand, so that a daemon without a goshare socket runs none of this code. */
+export async function goshareServer(context: Context, admission: Admission): Promise<Inject> {
+  const { addGoshareService } = await import("./goshare/service.js");
+  const { mendAuthority } = await import("./goshare/mend.js");
+  const server = newServer(context, admission);
+  addGoshareService(server, context);
+  const inject = injectorFor(server);
+  return (connection) => inject(connection, mendAuthority(connection));
+}

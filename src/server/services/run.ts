@@ -1,0 +1,96 @@
+// The Run call: one request through the gate, then input, output and the result.
+import type { Readable } from "node:stream";
+import type { ServerDuplexStream } from "@grpc/grpc-js";
+import type { Job } from "../../exec/job.js";
+import type { RunResponse, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import { quotaOf } from "../accept/call-quota.js";
+import type { Context } from "../context.js";
+import { invalid, type RunMessage } from "../gate/validate.js";
+import { CommandCall } from "./command-call.js";
+import { exitOf } from "./status.js";
+
+type RunCall = ServerDuplexStream<RunMessage, RunResponse>;
+type RunCommandCall = CommandCall<RunMessage, RunResponse>;
+
+const BULK_BYTES = 256 * 1024;
+/** In each direction. A stream's usual 16 could be megabytes for every command that is held up. */
+const QUEUED_MESSAGES = 2;
+
+export function serveRun(context: Context, call: RunCall): void {
+  const states = call as unknown as Record<"_readableState" | "_writableState", { highWaterMark: number }>;
+  states._readableState.highWaterMark = states._writableState.highWaterMark = QUEUED_MESSAGES;
+  const commandCall: RunCommandCall = new CommandCall(context, call);
+  let job: Job | undefined;
+  let inputEnded = false;
+  let fed = 0;
+  // Input that follows the request waits here for the command. Other messages are looked at at once,
+  // so that a malformed stream is refused before anything runs wherever that is possible.
+  let early: Buffer | undefined;
+
+  const feed = (bytes: Buffer): void => {
+    fed += bytes.length;
+    if (fed > BULK_BYTES) quotaOf(call).widenWindow();
+    const stdin = job?.running.stdin;
+    if (!stdin?.writable || stdin.write(bytes)) return;
+    call.pause();
+    const resume = (): void => {
+      stdin.off("drain", resume).off("close", resume);
+      call.resume();
+    };
+    stdin.on("drain", resume).on("close", resume);
+  };
+
+  const run = async (start: Start): Promise<void> => {
+    job = await commandCall.start(start);
+    if (!job) return;
+    const started: RunResponse = {
+      message: { $case: "started", value: { id: job.description.id, pid: job.running.pid } },
+    };
+    if (start.detach) return commandCall.finish(started);
+    call.write(started);
+    call.resume();
+    if (early) feed(early);
+    early = undefined;
+    if (inputEnded) job.running.stdin?.end();
+    const { stdout, stderr } = job.running;
+    const [result] = await Promise.all([
+      job.done,
+      relay(stdout, "stdout", call),
+      relay(stderr, "stderr", call),
+    ]);
+    commandCall.finish({ message: { $case: "exit", value: exitOf(result) } }, start.linger);
+  };
+
+  call.on("data", (message: RunMessage) => {
+    if (commandCall.over) return;
+    if (message.$case === "malformed") return commandCall.refuse(message.value);
+    if (message.$case === "start") {
+      if (commandCall.asked)
+        return commandCall.refuse(invalid("a call takes one start message, and got a second"));
+      return void run(message.value).catch((error: unknown) => commandCall.fail(error));
+    }
+    if (!commandCall.asked) return commandCall.refuse(invalid("the first message must be start"));
+    if (!commandCall.fromCaller()) return;
+    if (job) return feed(message.value);
+    early = message.value;
+    call.pause();
+  });
+  call.on("end", () => {
+    inputEnded = true;
+    if (job && !commandCall.over && commandCall.fromCaller()) job.running.stdin?.end();
+  });
+}
+
+/** Resolves when the output has ended or been closed. A slow client slows the command. */
+function relay(
+  output: Readable | undefined,
+  name: "stdout" | "stderr",
+  call: RunCall,
+): Promise<void> | undefined {
+  if (!output) return undefined;
+  call.on("drain", () => output.resume());
+  output.on("data", (value: Buffer) => {
+    if (!call.write({ message: { $case: name, value } })) output.pause();
+  });
+  return new Promise((resolve) => output.on("close", resolve));
+}

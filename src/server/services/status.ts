@@ -1,0 +1,28 @@
+import { Metadata, type StatusObject } from "@grpc/grpc-js";
+import type { JobResult } from "../../exec/job.js";
+import { escapeText } from "../../text/escape.js";
+import { AUDIT_ID_TRAILER, toPeerExecError } from "../../wire/errors.js";
+import { type Exit, Reason } from "../../wire/gen/peerexec/v1/peerexec.js";
+
+export function statusOf(thrown: unknown): StatusObject {
+  const { code, details, auditId } = toPeerExecError(thrown);
+  const metadata = new Metadata();
+  if (auditId) metadata.set(AUDIT_ID_TRAILER, auditId);
+  // Stock clients print this, and some drop a status whose headers pass 8 KiB.
+  const safe = Buffer.from(escapeText(details)).toString("utf8", 0, 2400);
+  return { code: code as number, details: auditId ? `${safe} (audit ID ${auditId})` : safe, metadata };
+}
+
+const REASONS: Record<JobResult["reason"], Reason> = {
+  exited: Reason.REASON_EXITED,
+  timeout: Reason.REASON_TIMEOUT,
+  killed: Reason.REASON_KILLED,
+  disconnected: Reason.REASON_DISCONNECTED,
+  shutdown: Reason.REASON_SHUTDOWN,
+  lost: Reason.REASON_LOST,
+};
+
+export function exitOf({ exitCode, signal, reason, durationMs }: JobResult): Exit {
+  const status: Exit["status"] = exitCode === null ? undefined : { $case: "exitCode", value: exitCode };
+  return { status, signal: signal ?? "", reason: REASONS[reason], durationMs };
+}

@@ -1,0 +1,103 @@
+// What `audit show` says of a row.
+import { escapeText, showArgv } from "../../text/escape.js";
+import { showDuration } from "../../text/units.js";
+import type { Row } from "./rows.js";
+
+export interface RowFilter {
+  /** A name or a UID. */
+  readonly user?: string;
+  /** Milliseconds since the epoch. */
+  readonly since?: number;
+  readonly denied?: boolean;
+  readonly rule?: string;
+  /** An ID or its beginning. */
+  readonly id?: string;
+}
+
+type User = { readonly uid: number; readonly user?: string | null };
+export type Tone = "red" | "green" | "yellow";
+
+const WIDTHS = [20, 8, 10, 10, 18, 8];
+const OUTCOME_COLUMN = 4;
+export const HEADER = layOut(["TIME", "ID", "CALLER", "AS", "OUTCOME", "DURATION", "COMMAND"]);
+
+function callerOf({ record }: Row): User | undefined {
+  if (record.event === "suppressed") return record.uid == null ? undefined : { uid: record.uid };
+  return record.event === "exit" || record.event === "lost" ? undefined : (record.caller ?? undefined);
+}
+
+function idOf({ record }: Row): string | undefined {
+  return "id" in record && typeof record.id === "string" ? record.id : undefined;
+}
+
+function isRefusal({ record }: Row): boolean {
+  return record.event === "deny" || record.event === "suppressed" || record.event === "foreign-writer";
+}
+
+export function matches(row: Row, { user, since, denied, rule, id }: RowFilter): boolean {
+  const caller = callerOf(row);
+  return (
+    (user === undefined || (caller !== undefined && (caller.user === user || `${caller.uid}` === user))) &&
+    (since === undefined || Date.parse(row.record.time) >= since) &&
+    (!denied || isRefusal(row)) &&
+    (rule === undefined || (row.record.event === "allow" && row.record.rule === rule)) &&
+    (id === undefined || idOf(row)?.startsWith(id) === true)
+  );
+}
+
+function outcomeOf(row: Row): string {
+  const { record, exit, open } = row;
+  if (isRefusal(row)) return "denied";
+  if (record.event === "lost") return "lost";
+  if (!exit) return open ? "no end yet" : "no end recorded";
+  const status = exit.signal ?? (exit.exitCode == null ? undefined : `exit ${exit.exitCode}`);
+  if (!exit.reason || exit.reason === "exited") return status ?? "ended";
+  return status ? `${exit.reason}, ${status}` : exit.reason;
+}
+
+function commandOf({ record, exit }: Row): string {
+  switch (record.event) {
+    case "allow":
+      return `${showArgv(record.argv)}${exit?.error ? `  # ${exit.error}` : ""}`;
+    case "deny": {
+      const asked = record.call ? `(${record.call})` : showArgv(record.argv);
+      return `${asked}${record.truncated ? " …" : ""}  # ${record.reason}`;
+    }
+    case "exit":
+      return "# its start is not in the input";
+    case "foreign-writer":
+      return `# ${record.reason}`;
+    case "suppressed":
+      return `# ${record.count} more refusals, counted only`;
+    case "lost":
+      return `# ${record.count} records could not be written`;
+  }
+}
+
+function layOut(cells: string[], paintOutcome = (text: string): string => text): string {
+  const padded = cells.map((cell, i) => escapeText(cell).padEnd(WIDTHS[i] ?? 0));
+  return padded.map((cell, i) => (i === OUTCOME_COLUMN ? paintOutcome(cell) : cell)).join("  ");
+}
+
+const nameOf = (who: User | undefined): string => (who ? (who.user ?? `${who.uid}`) : "-");
+
+export function rowText(row: Row, paint: (tone: Tone, text: string) => string): string {
+  const { record, exit } = row;
+  const outcome = outcomeOf(row);
+  const cells = [
+    record.time.replace(/\.\d+Z$/, "Z"),
+    idOf(row)?.slice(0, 8) ?? "-",
+    nameOf(callerOf(row)),
+    nameOf(record.event === "allow" ? record.runAs : undefined),
+    outcome,
+    exit ? showDuration(exit.durationMs) : "-",
+    commandOf(row),
+  ];
+  const tone = isRefusal(row) ? "red" : outcome === "exit 0" ? "green" : "yellow";
+  return layOut(cells, (text) => paint(tone, text));
+}
+
+/** The row's first record, with its `exit` record (or null) and the outcome as the table words it. */
+export function rowJson(row: Row): object {
+  return { ...row.record, outcome: outcomeOf(row), exit: row.exit ?? null };
+}

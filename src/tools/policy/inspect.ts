@@ -1,0 +1,33 @@
+// Loads a policy as a server would, but keeps every problem, and on behalf of another user if need be.
+import { statSync } from "node:fs";
+import { findUser } from "../../../native-bindings/accounts.js";
+import { accountsFor, ownAccount } from "../../policy/accounts.js";
+import { changesUser } from "../../policy/enforceable.js";
+import { compilePolicy, DEFAULT_MAX_POLICY_BYTES, type Draft, parsePolicy } from "../../policy/load.js";
+import { wholeFile } from "../../policy/problems.js";
+import type { RunAs } from "../../policy/request.js";
+
+export interface InspectOptions {
+  /** By default this process's user, or root if the policy needs it. */
+  readonly serverUser?: string | number;
+  readonly maxPolicySize?: number;
+}
+
+async function serverAs(user: string | number): Promise<RunAs> {
+  if (typeof user === "string" && !(await findUser(user))) throw new Error(`there is no user "${user}"`);
+  return accountsFor([]).login({ value: user, at: wholeFile("") }, Number(user));
+}
+
+export async function inspect(
+  path: string,
+  options: InspectOptions,
+  writers: "check" | "ignore",
+): Promise<Draft> {
+  if (!statSync(path, { throwIfNoEntry: false })) throw new Error(`there is no file or folder ${path}`);
+  const { serverUser, maxPolicySize = DEFAULT_MAX_POLICY_BYTES } = options;
+  const server = serverUser === undefined ? await ownAccount() : await serverAs(serverUser);
+  const parsed = await parsePolicy(path, maxPolicySize, writers === "check" ? [server.uid] : undefined);
+  const draft = await compilePolicy(parsed, server);
+  const needsRoot = server.uid !== 0 && draft.policy.rules.some((rule) => changesUser(rule, server));
+  return needsRoot && serverUser === undefined ? compilePolicy(parsed, await serverAs(0)) : draft;
+}

@@ -1,0 +1,99 @@
+// Warnings about the files that a rule names, as they are on this machine.
+import { closeSync, existsSync, realpathSync, statSync } from "node:fs";
+import { posix } from "node:path";
+import { findUser, groupsOf } from "../../../native-bindings/accounts.js";
+import type { Uid } from "../../../native-bindings/ids.js";
+import { NO_ID } from "../../policy/accounts.js";
+import { isNamed } from "../../policy/conditions.js";
+import { type CommandFacts, openCommand } from "../../policy/files/command.js";
+import { digestOf } from "../../policy/files/digest.js";
+import { follow, showWriter, strangerAmong, type Writer, writersOf } from "../../policy/files/writers.js";
+import { type Problem, warningAt } from "../../policy/problems.js";
+import type { Rule } from "../../policy/rules.js";
+
+/** The names that say what a program is: its own, and that of the file behind its symlinks. */
+export function programNames(path: string): string[] {
+  try {
+    const real = posix.basename(realpathSync(path));
+    // These become whichever program they are called as.
+    return [posix.basename(path), ...(["busybox", "toybox"].includes(real) ? [] : [real])];
+  } catch {
+    return [posix.basename(path)];
+  }
+}
+
+async function examine(path: string, pinned: boolean): Promise<CommandFacts> {
+  const facts = await openCommand(path, pinned);
+  if (facts.file.kind !== "open") return facts;
+  try {
+    return { ...facts, sha256: pinned ? await digestOf(facts.file.fd) : undefined };
+  } finally {
+    closeSync(facts.file.fd);
+  }
+}
+
+export async function lintCommands(rule: Rule, server: Uid): Promise<Problem[]> {
+  const problems: Problem[] = [];
+  for (const { value: path, at } of rule.commands) {
+    const { file, writers, sha256 } = await examine(path, rule.sha256 !== undefined);
+    const trusted = rule.runAs.map((one) => (one === "caller" ? [server] : [server, one.uid]));
+    const stranger = trusted.map((uids) => strangerAmong(writers, uids)).find(Boolean);
+    const byCaller = writers.find(
+      ({ who }) => who !== server && rule.callers.uids.some((uid) => uid === who),
+    );
+    // One name in several folders is how a rule covers several systems.
+    const isElsewhere = (): boolean =>
+      rule.commands.some(({ value }) => posix.basename(value) === posix.basename(path) && existsSync(value));
+    const warn = (message: string, hint?: string): void => void problems.push(warningAt(at, message, hint));
+    if (file.kind === "not-found") {
+      if (!isElsewhere()) warn(`the command ${path} does not exist on this machine`);
+    } else if (file.kind === "not-executable") warn(`the command ${path} cannot be run: ${file.why}`);
+    else if (stranger) {
+      const hint = "only root, the server's user and the run-as user may be able to change it";
+      warn(`the command ${path} is writable by others and will be refused: ${showWriter(stranger)}`, hint);
+    } else if (byCaller) warn(`the command ${path} is writable by a caller: ${showWriter(byCaller)}`);
+    else if (rule.sha256 && !rule.sha256.some((pin) => pin === sha256)) {
+      warn(`the command ${path} does not have the pinned sha256`, `its digest is ${sha256}`);
+    }
+  }
+  return problems;
+}
+
+async function isCaller({ callers }: Rule, { path, who }: Writer): Promise<boolean> {
+  if (who === "everyone" || callers.anyone) return true;
+  const gid = statSync(path).gid;
+  if (who === "group" && callers.gids.includes(gid)) return true;
+  for (const uid of who === "group" ? callers.uids.filter((id) => id >= 0) : [who]) {
+    const user = await findUser(uid);
+    const groups = user ? await groupsOf(user) : [];
+    const named = isNamed(callers, { pid: 0, uid, gid: user?.gid ?? NO_ID, groups });
+    if (who === "group" ? groups.includes(gid) : named) return true;
+  }
+  return false;
+}
+
+async function writersOfFolder(folder: string): Promise<Writer[]> {
+  try {
+    const { path, stats, writers } = await follow(folder);
+    return [...writers, ...(await writersOf(path, stats))];
+  } catch {
+    // Whoever can write its parent can make it.
+    return folder === "/" ? [] : writersOfFolder(posix.dirname(folder));
+  }
+}
+
+export async function lintFolders(rule: Rule, server: Uid): Promise<Problem[]> {
+  const problems: Problem[] = [];
+  const hint = "the caller can swap in a symlink after the check; add a sandbox, or pass the file with --fd";
+  for (const matcher of rule.args === "any" ? [] : rule.args) {
+    for (const folder of matcher.kind === "under" ? matcher.folders : []) {
+      for (const writer of await writersOfFolder(folder)) {
+        if (writer.who === server || !(await isCaller(rule, writer))) continue;
+        const message = `"under" names ${folder}, which a caller can write: ${showWriter(writer)}`;
+        problems.push(warningAt(matcher.at, message, hint));
+        break;
+      }
+    }
+  }
+  return problems;
+}
