@@ -38,6 +38,8 @@ export function startOf(command: Text, args: readonly Text[], options: SpawnOpti
     mergeStderr: options.mergeStderr === true,
     descriptors: [],
     linger: true,
+    offer: undefined,
+    terminalIfPermitted: undefined,
   };
 }
 

@@ -58,9 +58,9 @@ export class RunCall {
         if (message.$case === "started") {
           this.#started = { auditId: message.value.id, pid: message.value.pid };
           listener.started?.(this.#started);
-        } else if (message.$case !== "exit") {
+        } else if (message.$case === "stdout" || message.$case === "stderr") {
           listener.output?.(message.$case, message.value);
-        } else if (this.#started) {
+        } else if (message.$case === "exit" && this.#started) {
           this.#answered = true;
           this.endInput();
           resolve({ started: this.#started, ending: endingOf(message.value) });

@@ -44,7 +44,10 @@ export function serveRun(context: Context, call: RunCall): void {
     job = await commandCall.start(start);
     if (!job) return;
     const started: RunResponse = {
-      message: { $case: "started", value: { id: job.description.id, pid: job.running.pid } },
+      message: {
+        $case: "started",
+        value: { id: job.description.id, pid: job.running.pid, terminal: !!start.terminal },
+      },
     };
     if (start.detach) return commandCall.finish(started);
     call.write(started);
@@ -71,6 +74,7 @@ export function serveRun(context: Context, call: RunCall): void {
     }
     if (!commandCall.asked) return commandCall.refuse(invalid("the first message must be start"));
     if (!commandCall.fromCaller()) return;
+    if (message.$case === "values") return commandCall.refuse(invalid("no variables were asked for"));
     if (job) return feed(message.value);
     early = message.value;
     call.pause();

@@ -27,6 +27,8 @@ function startOf({ command, workdir }: CommandRequest, maxArgs: number): Start {
     mergeStderr: false,
     descriptors: [],
     linger: false,
+    offer: undefined,
+    terminalIfPermitted: undefined,
   };
 }
 

@@ -33,7 +33,11 @@ export enum Reason {
 }
 
 export interface RunRequest {
-  message: { $case: "start"; value: Start } | { $case: "stdin"; value: Buffer } | undefined;
+  message:
+    | { $case: "start"; value: Start }
+    | { $case: "stdin"; value: Buffer }
+    | { $case: "values"; value: Values }
+    | undefined;
 }
 
 export interface Start {
@@ -48,6 +52,24 @@ export interface Start {
   mergeStderr: boolean;
   descriptors: Descriptor[];
   linger: boolean;
+  offer: Offer | undefined;
+  terminalIfPermitted: Terminal | undefined;
+}
+
+export interface Offer {
+  folder: Buffer;
+  folderUrl: string;
+  variables: string[];
+  preserveEnv: boolean;
+  guardRelative: boolean;
+}
+
+export interface Wanted {
+  variables: string[];
+}
+
+export interface Values {
+  variables: Variable[];
 }
 
 export interface Variable {
@@ -72,12 +94,14 @@ export interface RunResponse {
     | { $case: "stdout"; value: Buffer }
     | { $case: "stderr"; value: Buffer }
     | { $case: "exit"; value: Exit }
+    | { $case: "wanted"; value: Wanted }
     | undefined;
 }
 
 export interface Started {
   id: string;
   pid: number;
+  terminal: boolean;
 }
 
 export interface Exit {
@@ -85,6 +109,17 @@ export interface Exit {
   signal: string;
   reason: Reason;
   durationMs: number;
+}
+
+export interface CheckRequest {
+  start: Start | undefined;
+}
+
+export interface CheckResponse {
+  command: string;
+  rule: string;
+  runAs: string;
+  cwd: Buffer;
 }
 
 export interface WhoamiRequest {
@@ -181,6 +216,9 @@ export const RunRequest: MessageFns<RunRequest> = {
       case "stdin":
         writer.uint32(18).bytes(message.message.value);
         break;
+      case "values":
+        Values.encode(message.message.value, writer.uint32(26).fork()).join();
+        break;
     }
     return writer;
   },
@@ -214,6 +252,14 @@ export const RunRequest: MessageFns<RunRequest> = {
             message.message = { $case: "stdin", value: Buffer.from(reader.bytes()) };
             continue;
           }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.message = { $case: "values", value: Values.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -240,6 +286,8 @@ function createBaseStart(): Start {
     mergeStderr: false,
     descriptors: [],
     linger: false,
+    offer: undefined,
+    terminalIfPermitted: undefined,
   };
 }
 
@@ -277,6 +325,12 @@ export const Start: MessageFns<Start> = {
     }
     if (message.linger !== false) {
       writer.uint32(88).bool(message.linger);
+    }
+    if (message.offer !== undefined) {
+      Offer.encode(message.offer, writer.uint32(98).fork()).join();
+    }
+    if (message.terminalIfPermitted !== undefined) {
+      Terminal.encode(message.terminalIfPermitted, writer.uint32(122).fork()).join();
     }
     return writer;
   },
@@ -380,6 +434,204 @@ export const Start: MessageFns<Start> = {
             }
 
             message.linger = reader.bool();
+            continue;
+          }
+          case 12: {
+            if (tag !== 98) {
+              break;
+            }
+
+            message.offer = Offer.decode(reader, reader.uint32());
+            continue;
+          }
+          case 15: {
+            if (tag !== 122) {
+              break;
+            }
+
+            message.terminalIfPermitted = Terminal.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseOffer(): Offer {
+  return { folder: Buffer.alloc(0), folderUrl: "", variables: [], preserveEnv: false, guardRelative: false };
+}
+
+export const Offer: MessageFns<Offer> = {
+  encode(message: Offer, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.folder.length !== 0) {
+      writer.uint32(10).bytes(message.folder);
+    }
+    if (message.folderUrl !== "") {
+      writer.uint32(18).string(message.folderUrl);
+    }
+    for (const v of message.variables) {
+      writer.uint32(26).string(v!);
+    }
+    if (message.preserveEnv !== false) {
+      writer.uint32(32).bool(message.preserveEnv);
+    }
+    if (message.guardRelative !== false) {
+      writer.uint32(40).bool(message.guardRelative);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Offer {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseOffer();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.folder = Buffer.from(reader.bytes());
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.folderUrl = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.variables.push(reader.string());
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.preserveEnv = reader.bool();
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.guardRelative = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseWanted(): Wanted {
+  return { variables: [] };
+}
+
+export const Wanted: MessageFns<Wanted> = {
+  encode(message: Wanted, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.variables) {
+      writer.uint32(10).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Wanted {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseWanted();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.variables.push(reader.string());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseValues(): Values {
+  return { variables: [] };
+}
+
+export const Values: MessageFns<Values> = {
+  encode(message: Values, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.variables) {
+      Variable.encode(v!, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Values {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseValues();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.variables.push(Variable.decode(reader, reader.uint32()));
             continue;
           }
         }
@@ -596,6 +848,9 @@ export const RunResponse: MessageFns<RunResponse> = {
       case "exit":
         Exit.encode(message.message.value, writer.uint32(34).fork()).join();
         break;
+      case "wanted":
+        Wanted.encode(message.message.value, writer.uint32(42).fork()).join();
+        break;
     }
     return writer;
   },
@@ -645,6 +900,14 @@ export const RunResponse: MessageFns<RunResponse> = {
             message.message = { $case: "exit", value: Exit.decode(reader, reader.uint32()) };
             continue;
           }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.message = { $case: "wanted", value: Wanted.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -659,7 +922,7 @@ export const RunResponse: MessageFns<RunResponse> = {
 };
 
 function createBaseStarted(): Started {
-  return { id: "", pid: 0 };
+  return { id: "", pid: 0, terminal: false };
 }
 
 export const Started: MessageFns<Started> = {
@@ -669,6 +932,9 @@ export const Started: MessageFns<Started> = {
     }
     if (message.pid !== 0) {
       writer.uint32(16).uint32(message.pid);
+    }
+    if (message.terminal !== false) {
+      writer.uint32(24).bool(message.terminal);
     }
     return writer;
   },
@@ -700,6 +966,14 @@ export const Started: MessageFns<Started> = {
             }
 
             message.pid = reader.uint32();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.terminal = reader.bool();
             continue;
           }
         }
@@ -781,6 +1055,131 @@ export const Exit: MessageFns<Exit> = {
             }
 
             message.durationMs = longToNumber(reader.uint64());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseCheckRequest(): CheckRequest {
+  return { start: undefined };
+}
+
+export const CheckRequest: MessageFns<CheckRequest> = {
+  encode(message: CheckRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.start !== undefined) {
+      Start.encode(message.start, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): CheckRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseCheckRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.start = Start.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseCheckResponse(): CheckResponse {
+  return { command: "", rule: "", runAs: "", cwd: Buffer.alloc(0) };
+}
+
+export const CheckResponse: MessageFns<CheckResponse> = {
+  encode(message: CheckResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.command !== "") {
+      writer.uint32(10).string(message.command);
+    }
+    if (message.rule !== "") {
+      writer.uint32(18).string(message.rule);
+    }
+    if (message.runAs !== "") {
+      writer.uint32(26).string(message.runAs);
+    }
+    if (message.cwd.length !== 0) {
+      writer.uint32(34).bytes(message.cwd);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): CheckResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseCheckResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.command = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.rule = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.runAs = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.cwd = Buffer.from(reader.bytes());
             continue;
           }
         }
@@ -1744,6 +2143,15 @@ export const PeerExecServiceService = {
     responseSerialize: (value: RunResponse): Buffer => Buffer.from(RunResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): RunResponse => RunResponse.decode(value),
   },
+  check: {
+    path: "/peerexec.v1.PeerExecService/Check" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: CheckRequest): Buffer => Buffer.from(CheckRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): CheckRequest => CheckRequest.decode(value),
+    responseSerialize: (value: CheckResponse): Buffer => Buffer.from(CheckResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): CheckResponse => CheckResponse.decode(value),
+  },
   whoami: {
     path: "/peerexec.v1.PeerExecService/Whoami" as const,
     requestStream: false as const,
@@ -1811,6 +2219,7 @@ export const PeerExecServiceService = {
 
 export interface PeerExecServiceServer extends UntypedServiceImplementation {
   run: handleBidiStreamingCall<RunRequest, RunResponse>;
+  check: handleUnaryCall<CheckRequest, CheckResponse>;
   whoami: handleUnaryCall<WhoamiRequest, WhoamiResponse>;
   listRules: handleUnaryCall<ListRulesRequest, ListRulesResponse>;
   listJobs: handleUnaryCall<ListJobsRequest, ListJobsResponse>;
@@ -1824,6 +2233,21 @@ export interface PeerExecServiceClient extends Client {
   run(): ClientDuplexStream<RunRequest, RunResponse>;
   run(options: Partial<CallOptions>): ClientDuplexStream<RunRequest, RunResponse>;
   run(metadata: Metadata, options?: Partial<CallOptions>): ClientDuplexStream<RunRequest, RunResponse>;
+  check(
+    request: CheckRequest,
+    callback: (error: ServiceError | null, response: CheckResponse) => void,
+  ): ClientUnaryCall;
+  check(
+    request: CheckRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: CheckResponse) => void,
+  ): ClientUnaryCall;
+  check(
+    request: CheckRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: CheckResponse) => void,
+  ): ClientUnaryCall;
   whoami(
     request: WhoamiRequest,
     callback: (error: ServiceError | null, response: WhoamiResponse) => void,
