@@ -1,7 +1,7 @@
 // Records reach the log in the order in which they were handed in. While it cannot be written,
 // commits fail, so nothing new runs, and notes of what has already happened wait in a bounded queue.
 import { setTimeout as sleep } from "node:timers/promises";
-import { errnoOf } from "../wire/errors.js";
+import { Code, errnoOf, PeerExecError } from "../wire/errors.js";
 import { formatHead, MAX_RECORD_BYTES } from "./chain.js";
 import type { AuditEvent } from "./events.js";
 import { causeOf, failure } from "./failure.js";
@@ -79,7 +79,9 @@ export class AuditLog {
         this.#flush();
       });
     } catch (error) {
-      throw failure("cannot write the audit log", error);
+      throw new PeerExecError(Code.Unavailable, `cannot write the audit log: ${causeOf(error)}`, {
+        cause: error,
+      });
     }
   }
 

@@ -14,9 +14,9 @@ import {
 import { showWord } from "./describe.js";
 import type { CommandFacts } from "./files/command.js";
 import { MAX_ID } from "./format/values.js";
-import type { Policy } from "./load.js";
 import { type Candidate, candidatesFor, RULES_EXPLAINED } from "./lookup.js";
 import { asBytes, SEARCH_PATH } from "./paths.js";
+import type { Policy } from "./policy.js";
 import type { CommandRequest, Grant, RunAs } from "./request.js";
 import { matcherAt, type Rule } from "./rules.js";
 

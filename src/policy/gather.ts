@@ -6,9 +6,9 @@ import { type Facts, type FileFacts, pathKey, screen } from "./decide.js";
 import { resolveBeneath } from "./files/beneath.js";
 import { type CommandFacts, openCommand } from "./files/command.js";
 import { digestOf } from "./files/digest.js";
-import type { Policy } from "./load.js";
 import type { Candidate } from "./lookup.js";
 import { claimedFolders } from "./paths.js";
+import type { Policy } from "./policy.js";
 import type { CommandRequest } from "./request.js";
 import { matcherAt, type Rule } from "./rules.js";
 

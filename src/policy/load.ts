@@ -7,8 +7,9 @@ import { unenforceable } from "./enforceable.js";
 import { readSources } from "./files/sources.js";
 import { policyFile, type WrittenPolicy } from "./format/schema.js";
 import { aliasBudget, parseTree } from "./format/tree.js";
-import { indexRules, type RealFolders, type RuleIndex } from "./lookup.js";
+import { indexRules } from "./lookup.js";
 import { SEARCH_PATH } from "./paths.js";
+import type { Policy } from "./policy.js";
 import {
   errorAt,
   inOrder,
@@ -21,24 +22,10 @@ import {
 } from "./problems.js";
 import type { RunAs } from "./request.js";
 import { compileRule, type Rule } from "./rules.js";
-import { type Secretive, secretiveAmong } from "./secrets.js";
+import { secretiveAmong } from "./secrets.js";
 import { runTest, type TestResult } from "./self-test.js";
 
 export const DEFAULT_MAX_POLICY_BYTES = 8 << 20;
-
-export interface Policy {
-  readonly sha256: string;
-  readonly ruleCount: number;
-  /** Whether any decision depends on what a caller is running. */
-  readonly namesExecutables: boolean;
-  /** One line each, safe for a terminal. */
-  readonly warnings: string[];
-  readonly server: RunAs;
-  readonly rules: readonly Rule[];
-  readonly folders: RealFolders;
-  readonly index: RuleIndex;
-  readonly secretive: Secretive;
-}
 
 export interface Parsed {
   readonly files: readonly WrittenPolicy[];

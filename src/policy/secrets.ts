@@ -1,7 +1,6 @@
 // Which arguments the log and listings must not show.
 import { posix } from "node:path";
 import { checkArgs } from "./conditions.js";
-import type { Policy } from "./load.js";
 import { textOf } from "./lookup.js";
 import { matcherAt, type Rule } from "./rules.js";
 
@@ -32,7 +31,10 @@ const positions = (argv: readonly Buffer[]): number[] => [...argv.keys()];
  * whole line in one pair of quotes moves the secret anywhere, so after the command's name everything
  * is hidden but the words that the policy itself spells out.
  */
-export function secretsOfRefused({ secretive }: Policy, argv: readonly Buffer[]): number[] {
+export function secretsOfRefused(
+  { secretive }: { readonly secretive: Secretive },
+  argv: readonly Buffer[],
+): number[] {
   for (const [start, arg] of secretive.size > 0 ? argv.entries() : []) {
     const text = arg.toString();
     const whole = secretive.get(posix.basename(text));

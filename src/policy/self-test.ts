@@ -5,8 +5,8 @@ import { type Accounts, NO_ID } from "./accounts.js";
 import { type Decision, decide } from "./decide.js";
 import type { WrittenTest } from "./format/schema.js";
 import { executableAt, runningAmong } from "./gather.js";
-import type { Policy } from "./load.js";
 import { candidatesFor } from "./lookup.js";
+import type { Policy } from "./policy.js";
 import type { CommandRequest } from "./request.js";
 
 export type Scenario = Omit<WrittenTest, "expect">;

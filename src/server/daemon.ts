@@ -10,6 +10,7 @@ import { packageVersion } from "../wire/version.js";
 import { Admission } from "./accept/admission.js";
 import { endpointsOf, groupOf, type SocketOptions } from "./accept/sockets.js";
 import type { Context } from "./context.js";
+import { daemonBackend } from "./gate/backend.js";
 import { Refusals } from "./gate/refusals.js";
 import { Slots } from "./gate/slots.js";
 import type { ServerLimits } from "./limits.js";
@@ -104,10 +105,11 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
     jobs: new Jobs(),
     pending: new Set(),
   };
-  const admission = new Admission(context);
-  const own = peerExecServer(context, admission);
+  const backend = daemonBackend(context);
+  const admission = new Admission(backend);
+  const own = peerExecServer(backend, admission);
   const goshare = endpoints.some((endpoint) => endpoint.goshare)
-    ? await goshareServer(context, admission)
+    ? await goshareServer(backend, admission)
     : undefined;
 
   const listeners: Listener[] = [];

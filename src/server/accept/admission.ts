@@ -7,14 +7,12 @@ import {
   type ServerInterceptor,
 } from "@grpc/grpc-js";
 import type { Uid } from "../../../native-bindings/ids.js";
-import { mayNameCaller } from "../../policy/index.js";
 import type { Connection } from "../../transport/connection.js";
 import { connectionOf } from "../../transport/grpc-server.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
-import type { Context } from "../context.js";
-import { nameCaller } from "../gate/caller.js";
 import { tooMany } from "../limits.js";
+import type { Backend } from "../services/backend.js";
 import { statusOf } from "../services/status.js";
 import { CallQuota } from "./call-quota.js";
 import { RequestMemory } from "./request-memory.js";
@@ -38,7 +36,7 @@ interface BaseCall extends ServerInterceptingCallInterface {
 }
 
 export class Admission {
-  readonly #context: Context;
+  readonly #backend: Backend;
   readonly #sessions = new Map<Connection, Session>();
   readonly #connections = new Tally<Uid>();
   readonly #turnedAway = new Tally<Uid>();
@@ -46,21 +44,21 @@ export class Admission {
   #strangers = 0;
   #openStreams = 0;
 
-  constructor(context: Context) {
-    this.#context = context;
-    this.#memory = new RequestMemory(context.limits.maxRequestMemory);
+  constructor(backend: Backend) {
+    this.#backend = backend;
+    this.#memory = new RequestMemory(backend.limits.maxRequestMemory);
   }
 
   accept(connection: Connection, inject: (connection: Connection) => void): void {
     if (connection.destroyed) return;
-    const { refusals, limits } = this.#context;
+    const { limits } = this.#backend;
     const { peer } = connection;
     const { uid } = peer.credentials;
-    const stranger = this.#isStranger(connection);
+    const stranger = this.#backend.isStranger(peer);
     const refusal = this.#connectionRefusal(uid, stranger);
     const away = this.#turnedAway;
     if (refusal && (away.of(uid) >= TURNED_AWAY.perUid || away.total >= TURNED_AWAY.inAll)) {
-      void nameCaller(peer).then((caller) => refusals.refuse(refusal, { caller, call: "connect" }));
+      void this.#backend.refuse(refusal, peer, "connect");
       connection.destroy();
       return;
     }
@@ -79,9 +77,7 @@ export class Admission {
       this.#strangers -= countsAsStranger;
       this.#sessions.delete(connection);
     });
-    connection.once("foreign-writer", (reason: string) => {
-      void nameCaller(peer).then((caller) => refusals.note({ event: "foreign-writer", caller, reason }));
-    });
+    connection.once("foreign-writer", (reason: string) => this.#backend.noteForeignWriter(peer, reason));
     inject(connection);
   }
 
@@ -92,10 +88,7 @@ export class Admission {
     const refuse = async (thrown: unknown): Promise<void> => {
       // Of a client that hung up before its call was looked at, nothing was read and nothing is refused.
       if (!connection && (call.stream.session?.destroyed ?? true)) return;
-      const caller = connection ? await nameCaller(connection.peer) : null;
-      call.sendStatus(
-        statusOf(this.#context.refusals.refuse(toPeerExecError(thrown), { caller, call: path })),
-      );
+      call.sendStatus(statusOf(await this.#backend.refuse(toPeerExecError(thrown), connection?.peer, path)));
       // Otherwise the client could keep the stream, and what it has sent, for as long as it likes.
       // In the same turn, the reset would overtake the status.
       setImmediate(() => call.stream.close());
@@ -122,7 +115,7 @@ export class Admission {
     if (!session) throw new PeerExecError(Code.Unavailable, "the connection is closed");
     if (session.refusal) throw session.refusal;
     clearTimeout(session.firstRequest);
-    const { maxStreams } = this.#context.limits;
+    const { maxStreams } = this.#backend.limits;
     if (session.calls >= maxStreams && !CONTROL_CALL.test(path)) {
       throw tooMany("calls on one connection", maxStreams, "--max-streams");
     }
@@ -130,7 +123,7 @@ export class Admission {
     if (call.incomingEncoding !== "identity")
       throw new PeerExecError(Code.Unimplemented, "requests cannot be compressed");
     // A reload may have added a rule for this caller.
-    session.stranger &&= this.#isStranger(connection);
+    session.stranger &&= this.#backend.isStranger(connection.peer);
     const { uid } = connection.peer.credentials;
     const refund = this.#memory.charge(call.stream, uid, session.stranger, (error) => {
       quota.onRevoked?.();
@@ -145,14 +138,8 @@ export class Admission {
     });
   }
 
-  #isStranger({ peer }: Connection): boolean {
-    // Health checks come from these two, with or without a rule.
-    if (peer.credentials.uid === 0 || peer.credentials.uid === process.geteuid?.()) return false;
-    return !mayNameCaller(this.#context.policy, peer.credentials, peer.cgroup());
-  }
-
   #connectionRefusal(uid: Uid, stranger: boolean): PeerExecError | undefined {
-    const { maxConnections, maxConnectionsPerUid } = this.#context.limits;
+    const { maxConnections, maxConnectionsPerUid } = this.#backend.limits;
     if (this.#connections.of(uid) >= maxConnectionsPerUid) {
       return tooMany(`connections of UID ${uid}`, maxConnectionsPerUid, "--max-connections-per-uid");
     }

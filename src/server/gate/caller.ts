@@ -1,13 +1,11 @@
 // What every call needs to know about the process behind its connection.
 import type { AuditCaller } from "../../audit/events.js";
+import { describeCgroup } from "../../peer/cgroup.js";
 import type { CallerFacts } from "../../peer/facts.js";
+import { userOf } from "../../peer/names.js";
 import type { Peer } from "../../peer/peer.js";
-import type { Policy } from "../../policy/index.js";
-import type { Connection } from "../../transport/connection.js";
-import { Code, type PeerExecError } from "../../wire/errors.js";
-import { describeCaller } from "./records.js";
+import { mayNameCaller, type Policy } from "../../policy/index.js";
 
-const LAST_WORD_MS = 250;
 const UNCONFIRMED = { unknown: "the caller could not be confirmed" };
 
 const executables = new WeakMap<Peer, CallerFacts["executable"]>();
@@ -28,6 +26,21 @@ export async function confirmedFacts(peer: Peer, policy?: Policy): Promise<Calle
   return facts;
 }
 
+export async function describeCaller(facts: CallerFacts): Promise<AuditCaller> {
+  const { pid, uid, gid, groups } = facts;
+  const cgroup = facts.cgroup.value ?? null;
+  return {
+    pid,
+    uid,
+    gid,
+    user: (await userOf(uid))?.name ?? null,
+    groups,
+    exe: facts.executable.value?.path ?? null,
+    cgroup,
+    ...(cgroup === null ? {} : describeCgroup(cgroup)),
+  };
+}
+
 /**
  * Names a caller for the record of a refusal, and never fails. If the caller is gone, /proc may
  * describe whoever has its PID now, so only the kernel's credentials are kept.
@@ -42,7 +55,9 @@ export async function nameCaller(peer: Peer, described?: AuditCaller): Promise<A
   }
 }
 
-/** Closes the connection of a caller that is gone, once the status has had time to leave. */
-export function hangUpIfGone(connection: Connection, { code }: PeerExecError): void {
-  if (code === Code.Unauthenticated) setTimeout(() => connection.destroy(), LAST_WORD_MS).unref();
+/** Whether no rule could allow this caller anything. Health checks come from root and the server's user. */
+export function isStranger(policy: Policy, peer: Peer): boolean {
+  const { credentials } = peer;
+  if (credentials.uid === 0 || credentials.uid === policy.server.uid) return false;
+  return !mayNameCaller(policy, credentials, peer.cgroup());
 }

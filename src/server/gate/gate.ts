@@ -4,31 +4,24 @@
 //
 // Whatever is thrown before the `allow` record is out becomes a `deny` record, and nothing runs.
 // Whatever happens after it ends in an `exit` record.
+
 import { closeSync } from "node:fs";
 import type { AuditCaller } from "../../audit/events.js";
 import type { Job } from "../../exec/job.js";
 import type { Peer } from "../../peer/peer.js";
 import { authorize, secretsOfRefused } from "../../policy/index.js";
 import type { Authorization, CommandRequest } from "../../policy/request.js";
-import type { Connection } from "../../transport/connection.js";
-import { Code, messageOf, PeerExecError, toPeerExecError } from "../../wire/errors.js";
+import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
 import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
 import type { Context } from "../context.js";
-import { factsOf, nameCaller } from "./caller.js";
+import type { CallState } from "../services/backend.js";
+import { describeCaller, factsOf, nameCaller } from "./caller.js";
 import { PassedDescriptors } from "./passed.js";
-import { describeArgv, describeCaller, describeOptions, EXCERPT_BYTES } from "./records.js";
+import { describeArgv, describeOptions, EXCERPT_BYTES } from "./records.js";
 import { newId } from "./refusals.js";
 import type { Slot } from "./slots.js";
 import { type Allowed, startJob } from "./start-job.js";
 import { validate } from "./validate.js";
-
-export interface CallState {
-  readonly connection: Connection;
-  /** Tells that the call has ended. */
-  readonly gone: AbortSignal;
-  /** Called when nothing but the log can refuse the request any more. */
-  onAllowed(): void;
-}
 
 /** Rejects only with a PeerExecError. */
 export function passGate(context: Context, state: CallState, start: Start): Promise<Job> {
@@ -44,7 +37,7 @@ async function gate(
 ): Promise<Job> {
   const id = newId();
   const { peer } = connection;
-  const claim = new PassedDescriptors(connection);
+  const descriptors = new PassedDescriptors(connection);
   let request: CommandRequest | undefined;
   let caller: AuditCaller | undefined;
   let verdict: Authorization | undefined;
@@ -52,7 +45,7 @@ async function gate(
   let allowed: Allowed | undefined;
   try {
     request = validate(start, context.limits);
-    await claim.receive(start, context.limits.maxDescriptorsPerUid, gone);
+    await descriptors.receive(start, context.limits.maxDescriptorsPerUid, gone);
 
     ({ caller, verdict } = await decide(context, peer, request));
     // Only now is it certain that what /proc said was about the process that connected.
@@ -65,23 +58,19 @@ async function gate(
     slot = context.slots.take(caller.uid, grant);
     onAllowed();
 
-    await context.audit
-      .commit({
-        event: "allow",
-        id,
-        caller,
-        ...describeArgv(request.argv, verdict.secrets),
-        ...describeOptions(start),
-        command: grant.command,
-        rule: grant.rule,
-        runAs: { uid: grant.runAs.uid, gid: grant.runAs.gid, user: grant.runAs.name },
-        cwd: grant.cwd.toString(),
-      })
-      .catch((error: unknown) => {
-        throw new PeerExecError(Code.Unavailable, messageOf(error));
-      });
+    await context.audit.commit({
+      event: "allow",
+      id,
+      caller,
+      ...describeArgv(request.argv, verdict.secrets),
+      ...describeOptions(start),
+      command: grant.command,
+      rule: grant.rule,
+      runAs: { uid: grant.runAs.uid, gid: grant.runAs.gid, user: grant.runAs.name },
+      cwd: grant.cwd.toString(),
+    });
 
-    allowed = { id, owner: caller.uid, start, verdict, passed: claim.passed, slot };
+    allowed = { id, owner: caller.uid, start, verdict, passed: descriptors.passed, slot };
     return await startJob(context, allowed, gone);
   } catch (error) {
     if (allowed) throw toPeerExecError(error);
@@ -100,7 +89,7 @@ async function gate(
       },
     });
   } finally {
-    claim.close();
+    descriptors.close();
     closeCommand(verdict);
   }
 }

@@ -1,9 +1,6 @@
-// Turns callers and requests into the fields of audit records.
+// Turns requests into the fields of audit records.
 import { isUtf8 } from "node:buffer";
-import { type AuditCaller, type AuditRequest, SECRET_PLACEHOLDER } from "../../audit/events.js";
-import { describeCgroup } from "../../peer/cgroup.js";
-import type { CallerFacts } from "../../peer/facts.js";
-import { userOf } from "../../peer/names.js";
+import { type AuditRequest, SECRET_PLACEHOLDER } from "../../audit/events.js";
 import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
 
 /** How much of a refused request is recorded, and of a job's arguments is listed. */
@@ -11,21 +8,6 @@ export const EXCERPT_BYTES = 8192;
 const PLACEHOLDER = Buffer.from(SECRET_PLACEHOLDER);
 /** What an argument costs in JSON besides its text. */
 const FRAMING = 3;
-
-export async function describeCaller(facts: CallerFacts): Promise<AuditCaller> {
-  const { pid, uid, gid, groups } = facts;
-  const cgroup = facts.cgroup.value ?? null;
-  return {
-    pid,
-    uid,
-    gid,
-    user: (await userOf(uid))?.name ?? null,
-    groups,
-    exe: facts.executable.value?.path ?? null,
-    cgroup,
-    ...(cgroup === null ? {} : describeCgroup(cgroup)),
-  };
-}
 
 export function describeArgv(
   argv: readonly Buffer[],

@@ -17,6 +17,10 @@ export function invalid(why: string): PeerExecError {
   return new PeerExecError(Code.InvalidArgument, why);
 }
 
+export function unnamed(): PeerExecError {
+  return new PeerExecError(Code.PermissionDenied, "no rule names this caller");
+}
+
 export type RunMessage = NonNullable<RunRequest["message"]> | { $case: "malformed"; value: PeerExecError };
 
 function countStartFields(bytes: Uint8Array, nested = false): number {

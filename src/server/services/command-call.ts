@@ -5,17 +5,15 @@ import { connectionOf } from "../../transport/grpc-server.js";
 import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
 import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { type CallQuota, quotaOf } from "../accept/call-quota.js";
-import type { Context } from "../context.js";
-import { hangUpIfGone, nameCaller } from "../gate/caller.js";
-import { passGate } from "../gate/gate.js";
-import { statusOf } from "./status.js";
+import type { Backend } from "./backend.js";
+import { hangUpIfGone, statusOf } from "./status.js";
 
 /**
  * Ties a streaming call to the one command that it asks for. However the call ends, a command that
  * is still attached ends with it.
  */
 export class CommandCall<Request, Response> {
-  readonly #context: Context;
+  readonly #backend: Backend;
   readonly #call: ServerDuplexStream<Request, Response>;
   readonly #connection: Connection;
   readonly #quota: CallQuota;
@@ -25,8 +23,8 @@ export class CommandCall<Request, Response> {
   #asked = false;
   #over = false;
 
-  constructor(context: Context, call: ServerDuplexStream<Request, Response>) {
-    this.#context = context;
+  constructor(backend: Backend, call: ServerDuplexStream<Request, Response>) {
+    this.#backend = backend;
     this.#call = call;
     this.#connection = connectionOf(call);
     this.#quota = quotaOf(call);
@@ -35,7 +33,7 @@ export class CommandCall<Request, Response> {
       this.refuse(
         new PeerExecError(Code.ResourceExhausted, "no command came in time (--first-request-timeout)"),
       );
-    this.#deadline = setTimeout(late, context.limits.firstRequestTimeout);
+    this.#deadline = setTimeout(late, backend.limits.firstRequestTimeout);
     call.on("cancelled", () => this.#abandon());
     call.on("end", () => {
       if (!this.#asked) this.refuse(new PeerExecError(Code.InvalidArgument, "there is no command"));
@@ -63,7 +61,7 @@ export class CommandCall<Request, Response> {
     this.#asked = true;
     clearTimeout(this.#deadline);
     const state = { connection: this.#connection, gone: this.#gone.signal, onAllowed: this.#quota.allowed };
-    this.#job = await passGate(this.#context, state, start);
+    this.#job = await this.#backend.start(state, start);
     if (!this.#over) return this.#job;
     this.#endJob();
     return undefined;
@@ -90,10 +88,9 @@ export class CommandCall<Request, Response> {
   refuse(error: PeerExecError): void {
     if (this.#over) return;
     this.#abandon();
-    const call = this.#call.getPath();
-    void nameCaller(this.#connection.peer).then((caller) =>
-      this.#answer(this.#context.refusals.refuse(error, { caller, call })),
-    );
+    void this.#backend
+      .refuse(error, this.#connection.peer, this.#call.getPath())
+      .then((recorded) => this.#answer(recorded));
   }
 
   #answer(error: PeerExecError, last?: Response): void {

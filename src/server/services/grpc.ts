@@ -4,7 +4,7 @@ import { HealthImplementation } from "grpc-health-check";
 import type { Connection } from "../../transport/connection.js";
 import { injectorFor } from "../../transport/grpc-server.js";
 import type { Admission } from "../accept/admission.js";
-import type { Context } from "../context.js";
+import type { Backend } from "./backend.js";
 import { addPeerExecService } from "./peerexec.js";
 import { addReflection } from "./reflection.js";
 
@@ -14,7 +14,7 @@ const SPARE_STREAMS = 64;
 
 type Inject = (connection: Connection) => void;
 
-function newServer({ limits }: Context, admission: Admission): Server {
+function newServer({ limits }: Backend, admission: Admission): Server {
   return new Server({
     interceptors: [admission.interceptor],
     "grpc.enable_channelz": 0,
@@ -31,9 +31,9 @@ function withKnownName(handler: UntypedHandleCall | undefined): UntypedHandleCal
   };
 }
 
-export function peerExecServer(context: Context, admission: Admission): { inject: Inject; retire(): void } {
-  const server = newServer(context, admission);
-  addPeerExecService(server, context);
+export function peerExecServer(backend: Backend, admission: Admission): { inject: Inject; retire(): void } {
+  const server = newServer(backend, admission);
+  addPeerExecService(server, backend);
   const health = new HealthImplementation({ "": "SERVING", [SERVICE]: "SERVING" });
   health.addToServer({
     addService(service, handlers): void {
@@ -51,11 +51,11 @@ export function peerExecServer(context: Context, admission: Admission): { inject
 }
 
 /** Loaded on demand, so that a daemon without a goshare socket runs none of this code. */
-export async function goshareServer(context: Context, admission: Admission): Promise<Inject> {
+export async function goshareServer(backend: Backend, admission: Admission): Promise<Inject> {
   const { addGoshareService } = await import("./goshare/service.js");
   const { mendAuthority } = await import("./goshare/mend.js");
-  const server = newServer(context, admission);
-  addGoshareService(server, context);
+  const server = newServer(backend, admission);
+  addGoshareService(server, backend);
   const inject = injectorFor(server);
   return (connection) => inject(connection, mendAuthority(connection));
 }

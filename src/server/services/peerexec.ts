@@ -2,10 +2,9 @@
 import type { handleUnaryCall, Server, ServerDuplexStream } from "@grpc/grpc-js";
 import type { AuditCaller } from "../../audit/events.js";
 import type { Job } from "../../exec/job.js";
-import type { CallerFacts } from "../../peer/facts.js";
-import { namesCaller, summarize } from "../../policy/index.js";
+import type { Peer } from "../../peer/peer.js";
 import { connectionOf } from "../../transport/grpc-server.js";
-import { Code, messageOf, PeerExecError, toPeerExecError } from "../../wire/errors.js";
+import { Code, toPeerExecError } from "../../wire/errors.js";
 import {
   type Job as JobMessage,
   type PeerExecServiceServer,
@@ -14,74 +13,38 @@ import {
   type WhoamiResponse,
 } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { encodeResponse } from "../../wire/run-codec.js";
-import { signalName, signalNumber } from "../../wire/signals.js";
-import type { Context } from "../context.js";
-import { confirmedFacts, hangUpIfGone, nameCaller } from "../gate/caller.js";
-import { describeCaller } from "../gate/records.js";
 import { checkSize, decodeRunMessage, invalid, type RunMessage } from "../gate/validate.js";
+import type { Backend } from "./backend.js";
 import { serveRun } from "./run.js";
-import { exitOf, statusOf } from "./status.js";
+import { exitOf, hangUpIfGone, statusOf } from "./status.js";
 
 type Handler<Request, Response> = (
   request: Request,
-  caller: CallerFacts,
+  peer: Peer,
   onCancel: (listener: () => void) => void,
-) => Response | Promise<Response>;
+) => Promise<Response>;
 
-/** Confirms the caller before the handler runs, and records a refusal. */
+/** Records a handler's refusal. */
 function unary<Request, Response>(
-  context: Context,
+  backend: Backend,
   handler: Handler<Request, Response>,
 ): handleUnaryCall<Request, Response> {
   return (call, respond) => {
     const connection = connectionOf(call);
-    const answer = async (): Promise<Response> =>
-      handler(call.request, await confirmedFacts(connection.peer, context.policy), (listener) =>
-        call.cancelled ? listener() : call.on("cancelled", listener),
-      );
-    answer().then(
+    handler(call.request, connection.peer, (listener) =>
+      call.cancelled ? listener() : call.on("cancelled", listener),
+    ).then(
       (response) => respond(null, response),
       async (thrown: unknown) => {
         let error = toPeerExecError(thrown);
         // A job that has just ended is nobody's fault.
-        if (error.code !== Code.NotFound) {
-          error = context.refusals.refuse(error, {
-            caller: await nameCaller(connection.peer),
-            call: call.getPath(),
-          });
-        }
+        if (error.code !== Code.NotFound)
+          error = await backend.refuse(error, connection.peer, call.getPath());
         respond(statusOf(error));
         hangUpIfGone(connection, error);
       },
     );
   };
-}
-
-function requireNamed({ policy }: Context, caller: CallerFacts): void {
-  if (!namesCaller(policy, caller))
-    throw new PeerExecError(Code.PermissionDenied, "no rule names this caller");
-}
-
-function ownJob(context: Context, caller: CallerFacts, id: string): Job {
-  requireNamed(context, caller);
-  const job = context.jobs.find(id, caller.uid);
-  if (!job) throw new PeerExecError(Code.NotFound, `UID ${caller.uid} has no job ${id.slice(0, 64)}`);
-  return job;
-}
-
-async function kill(context: Context, caller: CallerFacts, id: string, name: string): Promise<void> {
-  const job = ownJob(context, caller, id);
-  const signal = name === "" ? undefined : signalNumber(name);
-  if (name !== "" && signal === undefined) throw invalid(`there is no signal ${name.slice(0, 64)}`);
-  if (!context.jobs.isAlive(job)) return;
-  const sent = signal === undefined ? "SIGTERM" : signalName(signal);
-  await context.audit
-    .commit({ event: "signal", id, caller: await describeCaller(caller), signal: sent })
-    .catch((error: unknown) => {
-      throw new PeerExecError(Code.Unavailable, messageOf(error));
-    });
-  if (signal === undefined) job.end("killed");
-  else job.signal(signal);
 }
 
 function identityOf({
@@ -120,38 +83,35 @@ function listingOf({ description, running, startTime, result }: Job): JobMessage
   };
 }
 
-export function addPeerExecService(server: Server, context: Context): void {
+export function addPeerExecService(server: Server, backend: Backend): void {
   const calls: Omit<PeerExecServiceServer, "run"> = {
-    whoami: unary(context, async (_, caller) => identityOf(await describeCaller(caller))),
-    listRules: unary(context, (_, caller) => ({ rules: structuredClone(summarize(context.policy, caller)) })),
-    listJobs: unary(context, (_, caller) => {
-      requireNamed(context, caller);
-      return { jobs: context.jobs.of(caller.uid).map(listingOf) };
-    }),
-    kill: unary(context, async ({ id, signal }: { id: string; signal: string }, caller) => {
-      await kill(context, caller, id, signal);
+    whoami: unary(backend, async (_, peer) => identityOf(await backend.identify(peer))),
+    listRules: unary(backend, async (_, peer) => ({ rules: structuredClone(await backend.rules(peer)) })),
+    listJobs: unary(backend, async (_, peer) => ({ jobs: (await backend.jobs(peer)).map(listingOf) })),
+    kill: unary(backend, async ({ id, signal }: { id: string; signal: string }, peer) => {
+      await backend.kill(peer, id, signal);
       return {};
     }),
-    waitJob: unary(context, async ({ id }: { id: string }, caller, onCancel) => ({
-      exit: exitOf(await ownJob(context, caller, id).wait(onCancel)),
+    waitJob: unary(backend, async ({ id }: { id: string }, peer, onCancel) => ({
+      exit: exitOf(await (await backend.job(peer, id)).wait(onCancel)),
     })),
-    resize: unary(context, (request: { id: string; rows: number; columns: number }, caller) => {
+    resize: unary(backend, async (request: { id: string; rows: number; columns: number }, peer) => {
       checkSize(request);
-      ownJob(context, caller, request.id).running.resize(request.rows, request.columns);
+      (await backend.job(peer, request.id)).running.resize(request.rows, request.columns);
       return {};
     }),
-    closeOutput: unary(context, ({ id, number }: { id: string; number: number }, caller) => {
+    closeOutput: unary(backend, async ({ id, number }: { id: string; number: number }, peer) => {
       if (number !== 1 && number !== 2) throw invalid("only descriptors 1 and 2 are outputs");
-      ownJob(context, caller, id).running[number === 1 ? "stdout" : "stderr"]?.destroy();
+      (await backend.job(peer, id)).running[number === 1 ? "stdout" : "stderr"]?.destroy();
       return {};
     }),
   };
-  const requestDeserialize = (bytes: Buffer): RunMessage => decodeRunMessage(bytes, context.limits);
+  const requestDeserialize = (bytes: Buffer): RunMessage => decodeRunMessage(bytes, backend.limits);
   server.addService(
     {
       ...PeerExecServiceService,
       run: { ...PeerExecServiceService.run, requestDeserialize, responseSerialize: encodeResponse },
     },
-    { ...calls, run: (call: ServerDuplexStream<RunMessage, RunResponse>) => serveRun(context, call) },
+    { ...calls, run: (call: ServerDuplexStream<RunMessage, RunResponse>) => serveRun(backend, call) },
   );
 }

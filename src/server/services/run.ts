@@ -4,22 +4,21 @@ import type { ServerDuplexStream } from "@grpc/grpc-js";
 import type { Job } from "../../exec/job.js";
 import type { RunResponse, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { quotaOf } from "../accept/call-quota.js";
-import type { Context } from "../context.js";
 import { invalid, type RunMessage } from "../gate/validate.js";
+import type { Backend } from "./backend.js";
 import { CommandCall } from "./command-call.js";
 import { exitOf } from "./status.js";
 
 type RunCall = ServerDuplexStream<RunMessage, RunResponse>;
-type RunCommandCall = CommandCall<RunMessage, RunResponse>;
 
 const BULK_BYTES = 256 * 1024;
 /** In each direction. A stream's usual 16 could be megabytes for every command that is held up. */
 const QUEUED_MESSAGES = 2;
 
-export function serveRun(context: Context, call: RunCall): void {
+export function serveRun(backend: Backend, call: RunCall): void {
   const states = call as unknown as Record<"_readableState" | "_writableState", { highWaterMark: number }>;
   states._readableState.highWaterMark = states._writableState.highWaterMark = QUEUED_MESSAGES;
-  const commandCall: RunCommandCall = new CommandCall(context, call);
+  const commandCall = new CommandCall(backend, call);
   let job: Job | undefined;
   let inputEnded = false;
   let fed = 0;

@@ -1,7 +1,8 @@
 import { Metadata, type StatusObject } from "@grpc/grpc-js";
 import type { JobResult } from "../../exec/job.js";
 import { escapeText } from "../../text/escape.js";
-import { AUDIT_ID_TRAILER, toPeerExecError } from "../../wire/errors.js";
+import type { Connection } from "../../transport/connection.js";
+import { AUDIT_ID_TRAILER, Code, type PeerExecError, toPeerExecError } from "../../wire/errors.js";
 import { type Exit, Reason } from "../../wire/gen/peerexec/v1/peerexec.js";
 
 export function statusOf(thrown: unknown): StatusObject {
@@ -25,4 +26,11 @@ const REASONS: Record<JobResult["reason"], Reason> = {
 export function exitOf({ exitCode, signal, reason, durationMs }: JobResult): Exit {
   const status: Exit["status"] = exitCode === null ? undefined : { $case: "exitCode", value: exitCode };
   return { status, signal: signal ?? "", reason: REASONS[reason], durationMs };
+}
+
+const LAST_WORD_MS = 250;
+
+/** Closes the connection of a caller that is gone, once the status has had time to leave. */
+export function hangUpIfGone(connection: Connection, { code }: PeerExecError): void {
+  if (code === Code.Unauthenticated) setTimeout(() => connection.destroy(), LAST_WORD_MS).unref();
 }

@@ -3,8 +3,8 @@ import { isNamed } from "../../policy/conditions.js";
 import { type Decision, decide, judge } from "../../policy/decide.js";
 import { showWord } from "../../policy/describe.js";
 import { closeCommands, gather } from "../../policy/gather.js";
-import type { Policy } from "../../policy/load.js";
 import { type Candidate, commandsBySpelling, textOf } from "../../policy/lookup.js";
+import type { Policy } from "../../policy/policy.js";
 import { type Position, positionOf } from "../../policy/problems.js";
 import type { CommandRequest } from "../../policy/request.js";
 

@@ -1,5 +1,5 @@
 // Warnings about rules that give away more than they seem to, or less.
-import type { Policy } from "../../policy/load.js";
+import type { Policy } from "../../policy/policy.js";
 import { type Problem, warningAt } from "../../policy/problems.js";
 import type { RunAs } from "../../policy/request.js";
 import type { Matcher, Rule } from "../../policy/rules.js";

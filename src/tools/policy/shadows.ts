@@ -1,8 +1,8 @@
 // Finds rules that an earlier one always beats. It errs towards silence: what it reports is certain.
 import { NO_ID } from "../../policy/accounts.js";
-import type { Policy } from "../../policy/load.js";
 import { candidatesFor, spellingsOf } from "../../policy/lookup.js";
 import { isWithin } from "../../policy/paths.js";
+import type { Policy } from "../../policy/policy.js";
 import { type Callers, type Matcher, matcherAt, type Rule } from "../../policy/rules.js";
 
 type Values = readonly { value: string }[];

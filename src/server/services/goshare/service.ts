@@ -6,7 +6,7 @@ import { toPeerExecError } from "../../../wire/errors.js";
 import { exitCodeOf, exitCodeOfError } from "../../../wire/exit-code.js";
 import type { Start } from "../../../wire/gen/peerexec/v1/peerexec.js";
 import { type CommandRequest, type CommandResponse, StreamService } from "../../../wire/gen/share/share.js";
-import type { Context } from "../../context.js";
+import type { Backend } from "../backend.js";
 import { CommandCall } from "../command-call.js";
 
 /** Both go in one message, and goshare's client cannot take one of more than 4 MiB. */
@@ -51,12 +51,12 @@ function collect(output: Readable | undefined, limit: number): Promise<string> {
   return new Promise((resolve) => (output ? output.on("close", () => resolve(text())) : resolve("")));
 }
 
-function serveCommand(context: Context, call: Call): void {
-  const commandCall = new CommandCall(context, call);
+function serveCommand(backend: Backend, call: Call): void {
+  const commandCall = new CommandCall(backend, call);
   const blank: CommandResponse = { pid: 0, returncode: 0, error: "", output: "", done: 0 };
 
   const run = async (request: CommandRequest): Promise<void> => {
-    const job = await commandCall.start(startOf(request, context.limits.maxArgs));
+    const job = await commandCall.start(startOf(request, backend.limits.maxArgs));
     if (!job) return;
     const { pid, stdout, stderr } = job.running;
     call.write({ ...blank, pid });
@@ -86,6 +86,6 @@ function serveCommand(context: Context, call: Call): void {
   });
 }
 
-export function addGoshareService(server: Server, context: Context): void {
-  server.addService(StreamService, { command: (call: Call) => serveCommand(context, call) });
+export function addGoshareService(server: Server, backend: Backend): void {
+  server.addService(StreamService, { command: (call: Call) => serveCommand(backend, call) });
 }

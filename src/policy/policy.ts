@@ -1,0 +1,18 @@
+import type { RealFolders, RuleIndex } from "./lookup.js";
+import type { RunAs } from "./request.js";
+import type { Rule } from "./rules.js";
+import type { Secretive } from "./secrets.js";
+
+export interface Policy {
+  readonly sha256: string;
+  readonly ruleCount: number;
+  /** Whether any decision depends on what a caller is running. */
+  readonly namesExecutables: boolean;
+  /** One line each, safe for a terminal. */
+  readonly warnings: string[];
+  readonly server: RunAs;
+  readonly rules: readonly Rule[];
+  readonly folders: RealFolders;
+  readonly index: RuleIndex;
+  readonly secretive: Secretive;
+}

@@ -1,0 +1,29 @@
+import type { CallerFacts } from "../../peer/facts.js";
+import type { Peer } from "../../peer/peer.js";
+import { summarize } from "../../policy/index.js";
+import type { Context } from "../context.js";
+import type { Backend } from "../services/backend.js";
+import { confirmedFacts, describeCaller, isStranger, nameCaller } from "./caller.js";
+import { passGate } from "./gate.js";
+import { kill, ownJob, ownJobs } from "./job-control.js";
+
+/** What the daemon's services may ask of it. */
+export function daemonBackend(context: Context): Backend {
+  const { limits, refusals } = context;
+  const factsOf = (peer: Peer): Promise<CallerFacts> => confirmedFacts(peer, context.policy);
+  return {
+    limits,
+    isStranger: (peer) => isStranger(context.policy, peer),
+    start: (call, start) => passGate(context, call, start),
+    refuse: async (error, peer, call) =>
+      refusals.refuse(error, { caller: peer ? await nameCaller(peer) : null, call }),
+    noteForeignWriter(peer, reason): void {
+      void nameCaller(peer).then((caller) => refusals.note({ event: "foreign-writer", caller, reason }));
+    },
+    identify: async (peer) => describeCaller(await factsOf(peer)),
+    rules: (peer) => factsOf(peer).then((caller) => summarize(context.policy, caller)),
+    jobs: async (peer) => ownJobs(context, await factsOf(peer)),
+    job: async (peer, id) => ownJob(context, await factsOf(peer), id),
+    kill: async (peer, id, signal) => kill(context, await factsOf(peer), id, signal),
+  };
+}

@@ -1,0 +1,40 @@
+import type { AuditCaller } from "../../audit/events.js";
+import type { Job } from "../../exec/job.js";
+import type { Peer } from "../../peer/peer.js";
+import type { RuleSummary } from "../../policy/request.js";
+import type { Connection } from "../../transport/connection.js";
+import type { PeerExecError } from "../../wire/errors.js";
+import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { ServerLimits } from "../limits.js";
+
+/** The call that asks for a command. */
+export interface CallState {
+  readonly connection: Connection;
+  /** Tells that the call has ended. */
+  readonly gone: AbortSignal;
+  /** Called when nothing but the log can refuse the request any more. */
+  onAllowed(): void;
+}
+
+/**
+ * All that the gRPC services know of the policy, the log and the jobs. The daemon's is the gate. That
+ * of the helper for strangers has nothing to allow.
+ */
+export interface Backend {
+  readonly limits: ServerLimits;
+  /** Whether no rule names this caller. */
+  isStranger(peer: Peer): boolean;
+  /** Rejects only with a PeerExecError that is on record. */
+  start(call: CallState, start: Start): Promise<Job>;
+  /** Records the refusal of a call that asked for no command, and gives the error to answer with. */
+  refuse(error: PeerExecError, peer: Peer | undefined, call: string): Promise<PeerExecError>;
+  noteForeignWriter(peer: Peer, reason: string): void;
+
+  // Each of these confirms the caller first. Their refusals are not yet on record.
+  identify(peer: Peer): Promise<AuditCaller>;
+  rules(peer: Peer): Promise<RuleSummary[]>;
+  jobs(peer: Peer): Promise<Job[]>;
+  job(peer: Peer, id: string): Promise<Job>;
+  /** With an empty `signal`, ends the job and all its descendants. */
+  kill(peer: Peer, id: string, signal: string): Promise<void>;
+}
