@@ -146,7 +146,9 @@ export class Client {
 
   /** Sends a signal to a job's process group. With none, ends the job and all its descendants. */
   async kill(id: string, signal: string | number = ""): Promise<void> {
-    await this.#call((stub, respond) => stub.kill({ id, signal: String(signal) }, respond));
+    await this.#call((stub, respond) =>
+      stub.kill({ id, signal: String(signal), terminal: undefined }, respond),
+    );
   }
 
   async waitJob(id: string, options?: Abortable): Promise<Ending> {

@@ -32,6 +32,8 @@ export function startOf(command: Text, args: readonly Text[], options: SpawnOpti
       rows: wholeNumber(tty.rows, "rows"),
       columns: wholeNumber(tty.columns, "columns"),
       term: tty.term ?? "",
+      modes: undefined,
+      background: false,
     },
     detach,
     noStdin: options.stdin === false,
@@ -39,6 +41,7 @@ export function startOf(command: Text, args: readonly Text[], options: SpawnOpti
     descriptors: [],
     linger: true,
     offer: undefined,
+    jobControl: false,
     terminalIfPermitted: undefined,
   };
 }

@@ -45,7 +45,12 @@ export function serveRun(backend: Backend, call: RunCall): void {
     const started: RunResponse = {
       message: {
         $case: "started",
-        value: { id: job.description.id, pid: job.running.pid, terminal: !!start.terminal },
+        value: {
+          id: job.description.id,
+          pid: job.running.pid,
+          terminal: !!start.terminal,
+          jobControl: false,
+        },
       },
     };
     if (start.detach) return commandCall.finish(started);

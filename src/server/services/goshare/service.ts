@@ -28,6 +28,7 @@ function startOf({ command, workdir }: CommandRequest, maxArgs: number): Start {
     descriptors: [],
     linger: false,
     offer: undefined,
+    jobControl: false,
     terminalIfPermitted: undefined,
   };
 }

@@ -53,6 +53,7 @@ export interface Start {
   descriptors: Descriptor[];
   linger: boolean;
   offer: Offer | undefined;
+  jobControl: boolean;
   terminalIfPermitted: Terminal | undefined;
 }
 
@@ -81,6 +82,15 @@ export interface Terminal {
   rows: number;
   columns: number;
   term: string;
+  modes: TerminalModes | undefined;
+  background: boolean;
+}
+
+export interface TerminalModes {
+  iflag: number;
+  oflag: number;
+  lflag: number;
+  cc: Buffer;
 }
 
 export interface Descriptor {
@@ -95,6 +105,7 @@ export interface RunResponse {
     | { $case: "stderr"; value: Buffer }
     | { $case: "exit"; value: Exit }
     | { $case: "wanted"; value: Wanted }
+    | { $case: "stopped"; value: Stopped }
     | undefined;
 }
 
@@ -102,6 +113,11 @@ export interface Started {
   id: string;
   pid: number;
   terminal: boolean;
+  jobControl: boolean;
+}
+
+export interface Stopped {
+  signal: string;
 }
 
 export interface Exit {
@@ -173,6 +189,7 @@ export interface Job {
 export interface KillRequest {
   id: string;
   signal: string;
+  terminal: Terminal | undefined;
 }
 
 export interface KillResponse {
@@ -287,6 +304,7 @@ function createBaseStart(): Start {
     descriptors: [],
     linger: false,
     offer: undefined,
+    jobControl: false,
     terminalIfPermitted: undefined,
   };
 }
@@ -328,6 +346,9 @@ export const Start: MessageFns<Start> = {
     }
     if (message.offer !== undefined) {
       Offer.encode(message.offer, writer.uint32(98).fork()).join();
+    }
+    if (message.jobControl !== false) {
+      writer.uint32(104).bool(message.jobControl);
     }
     if (message.terminalIfPermitted !== undefined) {
       Terminal.encode(message.terminalIfPermitted, writer.uint32(122).fork()).join();
@@ -442,6 +463,14 @@ export const Start: MessageFns<Start> = {
             }
 
             message.offer = Offer.decode(reader, reader.uint32());
+            continue;
+          }
+          case 13: {
+            if (tag !== 104) {
+              break;
+            }
+
+            message.jobControl = reader.bool();
             continue;
           }
           case 15: {
@@ -705,7 +734,7 @@ export const Variable: MessageFns<Variable> = {
 };
 
 function createBaseTerminal(): Terminal {
-  return { rows: 0, columns: 0, term: "" };
+  return { rows: 0, columns: 0, term: "", modes: undefined, background: false };
 }
 
 export const Terminal: MessageFns<Terminal> = {
@@ -718,6 +747,12 @@ export const Terminal: MessageFns<Terminal> = {
     }
     if (message.term !== "") {
       writer.uint32(26).string(message.term);
+    }
+    if (message.modes !== undefined) {
+      TerminalModes.encode(message.modes, writer.uint32(34).fork()).join();
+    }
+    if (message.background !== false) {
+      writer.uint32(40).bool(message.background);
     }
     return writer;
   },
@@ -757,6 +792,101 @@ export const Terminal: MessageFns<Terminal> = {
             }
 
             message.term = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.modes = TerminalModes.decode(reader, reader.uint32());
+            continue;
+          }
+          case 5: {
+            if (tag !== 40) {
+              break;
+            }
+
+            message.background = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseTerminalModes(): TerminalModes {
+  return { iflag: 0, oflag: 0, lflag: 0, cc: Buffer.alloc(0) };
+}
+
+export const TerminalModes: MessageFns<TerminalModes> = {
+  encode(message: TerminalModes, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.iflag !== 0) {
+      writer.uint32(8).uint32(message.iflag);
+    }
+    if (message.oflag !== 0) {
+      writer.uint32(16).uint32(message.oflag);
+    }
+    if (message.lflag !== 0) {
+      writer.uint32(24).uint32(message.lflag);
+    }
+    if (message.cc.length !== 0) {
+      writer.uint32(34).bytes(message.cc);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): TerminalModes {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseTerminalModes();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.iflag = reader.uint32();
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.oflag = reader.uint32();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.lflag = reader.uint32();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.cc = Buffer.from(reader.bytes());
             continue;
           }
         }
@@ -851,6 +981,9 @@ export const RunResponse: MessageFns<RunResponse> = {
       case "wanted":
         Wanted.encode(message.message.value, writer.uint32(42).fork()).join();
         break;
+      case "stopped":
+        Stopped.encode(message.message.value, writer.uint32(50).fork()).join();
+        break;
     }
     return writer;
   },
@@ -908,6 +1041,14 @@ export const RunResponse: MessageFns<RunResponse> = {
             message.message = { $case: "wanted", value: Wanted.decode(reader, reader.uint32()) };
             continue;
           }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.message = { $case: "stopped", value: Stopped.decode(reader, reader.uint32()) };
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -922,7 +1063,7 @@ export const RunResponse: MessageFns<RunResponse> = {
 };
 
 function createBaseStarted(): Started {
-  return { id: "", pid: 0, terminal: false };
+  return { id: "", pid: 0, terminal: false, jobControl: false };
 }
 
 export const Started: MessageFns<Started> = {
@@ -935,6 +1076,9 @@ export const Started: MessageFns<Started> = {
     }
     if (message.terminal !== false) {
       writer.uint32(24).bool(message.terminal);
+    }
+    if (message.jobControl !== false) {
+      writer.uint32(32).bool(message.jobControl);
     }
     return writer;
   },
@@ -974,6 +1118,60 @@ export const Started: MessageFns<Started> = {
             }
 
             message.terminal = reader.bool();
+            continue;
+          }
+          case 4: {
+            if (tag !== 32) {
+              break;
+            }
+
+            message.jobControl = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseStopped(): Stopped {
+  return { signal: "" };
+}
+
+export const Stopped: MessageFns<Stopped> = {
+  encode(message: Stopped, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.signal !== "") {
+      writer.uint32(10).string(message.signal);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Stopped {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseStopped();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.signal = reader.string();
             continue;
           }
         }
@@ -1754,7 +1952,7 @@ export const Job: MessageFns<Job> = {
 };
 
 function createBaseKillRequest(): KillRequest {
-  return { id: "", signal: "" };
+  return { id: "", signal: "", terminal: undefined };
 }
 
 export const KillRequest: MessageFns<KillRequest> = {
@@ -1764,6 +1962,9 @@ export const KillRequest: MessageFns<KillRequest> = {
     }
     if (message.signal !== "") {
       writer.uint32(18).string(message.signal);
+    }
+    if (message.terminal !== undefined) {
+      Terminal.encode(message.terminal, writer.uint32(26).fork()).join();
     }
     return writer;
   },
@@ -1795,6 +1996,14 @@ export const KillRequest: MessageFns<KillRequest> = {
             }
 
             message.signal = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.terminal = Terminal.decode(reader, reader.uint32());
             continue;
           }
         }
