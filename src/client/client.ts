@@ -169,7 +169,8 @@ export class Client {
 
   /** Makes a call in the turn in which its link is chosen, before anything can retire that. */
   async #onLink<T>(makeCall: (link: Link) => T | Promise<T>): Promise<T> {
-    if (this.#link && !this.#link.usable) {
+    // Calls that waited for the same new link may fill it.
+    for (let unfit = this.#link?.usable === false; unfit; unfit = this.#link?.full === true) {
       this.#opening ??= this.#replaceLink().finally(() => {
         this.#opening = undefined;
       });
@@ -203,7 +204,7 @@ export class Client {
         new Promise<Response>((resolve, reject) => {
           if (signal?.aborted) throw aborted(signal);
           const call = send(link.stub, (error, response) => {
-            release();
+            release(error?.code);
             signal?.removeEventListener("abort", cancel);
             if (error) reject(signal?.aborted ? aborted(signal) : errorOf(error, link.lost));
             else resolve(response);

@@ -17,6 +17,12 @@ const RETRY_MS = 25;
 /** A server closes a connection that stays silent, and a request must not race with that. */
 const UNUSED_MS = 1000;
 
+/**
+ * Node's HTTP/2 ends a connection, with all its commands, at about 1,000 quick cancels. So a link takes
+ * no more calls than it could see cancelled.
+ */
+const MAX_CANCELS = 900;
+
 /** Causes that end when a server starts. */
 const ABSENT: Record<string, string> = {
   ENOENT: "there is no such socket",
@@ -34,6 +40,7 @@ export class Link {
   readonly #born = performance.now();
   #used = false;
   #calls = 0;
+  #cancels = 0;
   #onIdle: (() => void) | undefined;
 
   constructor(connection: Connection) {
@@ -51,19 +58,24 @@ export class Link {
     return this.connection.destroyed || this.connection.readableEnded;
   }
 
+  get full(): boolean {
+    return this.#calls + this.#cancels >= MAX_CANCELS;
+  }
+
   get usable(): boolean {
-    if (this.lost) return false;
+    if (this.lost || this.full) return false;
     if (!this.#used) return performance.now() - this.#born < UNUSED_MS;
     // After a GOAWAY the socket is still open, but takes no new calls.
     const state = this.stub.getChannel().getConnectivityState(false);
     return state === connectivityState.READY || state === connectivityState.CONNECTING;
   }
 
-  /** Keeps the process alive for a call. Returns the function that ends this. */
-  hold(): () => void {
+  /** Keeps the process alive for a call. Returns the function that ends this, given the call's status. */
+  hold(): (code: number | undefined) => void {
     this.#used = true;
     if (this.#calls++ === 0) this.connection.ref();
-    return () => {
+    return (code) => {
+      if (code === Code.Cancelled) this.#cancels++;
       if (--this.#calls > 0) return;
       this.connection.unref();
       this.#onIdle?.();

@@ -69,7 +69,7 @@ export class RunCall {
       // The status says the same.
       call.on("error", () => {});
       call.on("status", (status: StatusObject) => {
-        release();
+        release(status.code);
         signal?.removeEventListener("abort", abort);
         if (this.#answered) return;
         this.#answered = true;

@@ -1,8 +1,10 @@
 // grpc-js always opens its own sockets. Here its one step that does so is replaced, in a pool that
 // belongs to this channel alone. The target can never be connected to, so if grpc-js changes and
 // the replacement no longer takes, calls fail instead of going anywhere unchecked.
+import type { Http2Session } from "node:http2";
 import { Channel, ChannelCredentials, type ChannelOptions } from "@grpc/grpc-js";
 import type { Connection } from "./connection.js";
+import { surviveLateWrites } from "./session-socket.js";
 
 export interface ChannelArguments {
   readonly target: string;
@@ -10,8 +12,14 @@ export interface ChannelArguments {
   readonly options: ChannelOptions;
 }
 
+interface Connector {
+  tcpConnect(): Promise<Connection>;
+  createSession(...args: unknown[]): unknown;
+  readonly session?: Http2Session;
+}
+
 interface Pool {
-  getOrCreateSubchannel(...args: unknown[]): { connector: { tcpConnect(): Promise<Connection> } };
+  getOrCreateSubchannel(...args: unknown[]): { connector: Connector };
 }
 
 const NOWHERE = "unix:/dev/null/peerexec";
@@ -38,7 +46,14 @@ export function channelOver(
     const create = pool.getOrCreateSubchannel.bind(pool);
     pool.getOrCreateSubchannel = (...args) => {
       const subchannel = create(...args);
-      subchannel.connector.tcpConnect = take;
+      const { connector } = subchannel;
+      connector.tcpConnect = take;
+      const createSession = connector.createSession.bind(connector);
+      connector.createSession = (...given) => {
+        const transport = createSession(...given);
+        surviveLateWrites(connector.session);
+        return transport;
+      };
       return subchannel;
     };
     const close = channel.close.bind(channel);

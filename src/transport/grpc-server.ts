@@ -1,6 +1,7 @@
 // From a gRPC call to the connection that it came on. grpc-js offers no way, so an interceptor that
 // runs before all others follows the call's own HTTP/2 stream down to the socket that we injected.
 // Nothing that a client sends takes part, and if a link is ever missing the call has no connection.
+import type { Http2Stream } from "node:http2";
 import type { Duplex } from "node:stream";
 import {
   type Server,
@@ -12,24 +13,19 @@ import { type Authorizer, admits } from "../peer/authorizers.js";
 import type { Peer } from "../peer/peer.js";
 import { Code, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import type { Connection } from "./connection.js";
+import { streamUnder } from "./session-socket.js";
+import { guardStreams } from "./stream-guard.js";
 
 /** Any call that a handler or a server interceptor is given. */
 export interface ServerCall {
   getAuthContext(): object;
 }
 
-/** Node wraps an injected stream in a socket of its own, and TLS wraps that. */
-interface Wrapper {
-  readonly stream?: object;
-  readonly _handle?: { readonly _parentWrap?: Wrapper };
-}
-
 /** Keyed by injected streams, and by the auth contexts of their calls. */
 const connections = new WeakMap<object, Connection>();
 
 const attachConnection: ServerInterceptor = (_method, call) => {
-  const socket = (call as { stream?: { session?: { socket?: Wrapper } } }).stream?.session?.socket;
-  const injected = (socket?._handle?._parentWrap ?? socket)?.stream;
+  const injected = streamUnder((call as { stream?: Http2Stream }).stream?.session);
   const connection = injected && connections.get(injected);
   if (connection) {
     // The auth context is the one object that grpc-js passes up through every other interceptor.
@@ -52,6 +48,7 @@ export function injectorFor(
   const attaching: ServerCredentials = Object.create(credentials);
   attaching._getInterceptors = () => [attachConnection, ...credentials._getInterceptors()];
   const injector = server.createConnectionInjector(attaching);
+  guardStreams(server);
   return (connection, stream = connection) => {
     if (connection.destroyed) return void stream.destroy();
     if (stream !== connection) {

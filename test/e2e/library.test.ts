@@ -1,4 +1,4 @@
-import { once } from "node:events";
+import { once, setMaxListeners } from "node:events";
 import { closeSync, openSync, readFileSync } from "node:fs";
 import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -225,4 +225,23 @@ test("the examples in the README and the library's page run, and let their proce
     const ran = await exec([NODE, "--input-type=module", "-e", code], { cwd: PACKAGE, env });
     expect(ran, code).toMatchObject({ code: 0, stdout: promised, stderr: "" });
   }
+});
+
+test("thousands of cancels, in turn or at once, leave the client's other commands running", async () => {
+  const client = await (await serve()).client();
+  const cat = client.spawn("cat");
+  const { auditId } = await cat.started;
+  for (const count of [...Array(12).fill(100), 1500]) {
+    const abort = new AbortController();
+    setMaxListeners(0, abort.signal);
+    const waits = Array.from({ length: count }, () =>
+      client.waitJob(auditId, abort).catch(({ code }) => code),
+    );
+    await client.whoami();
+    abort.abort();
+    expect(new Set(await Promise.all(waits))).toEqual(new Set([Code.Cancelled]));
+  }
+  cat.stdin.end("still here");
+  expect(await cat.result).toMatchObject({ exitCode: 0 });
+  expect(String(cat.stdout.read())).toBe("still here");
 });

@@ -9,19 +9,9 @@ import { Code } from "../../src/index.js";
 import { dial } from "../../src/transport/dial.js";
 import { RunRequest } from "../../src/wire/gen/peerexec/v1/peerexec.js";
 import { exchange, SHELL, serve, startMessage, stdinMessage } from "../support/server.js";
-import { rootTest } from "../support/system.js";
+import { connectedAs, rootTest } from "../support/system.js";
 
 const exhausted = (setting) => ({ code: Code.ResourceExhausted, details: expect.stringContaining(setting) });
-
-/** The kernel notes the effective UID at connect. Such a connection holds resources, but can run nothing. */
-async function connectedAs(uid, open) {
-  process.seteuid(uid);
-  try {
-    return await open();
-  } finally {
-    process.seteuid(0);
-  }
-}
 
 function rawSession({ socket }) {
   const session = http2.connect("http://localhost", { createConnection: () => net.connect(socket) });

@@ -92,3 +92,12 @@ export function isRunning(pid) {
 export function residentBytes(pid) {
   return Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "latin1"))[1]) * 1024;
 }
+
+/** The kernel notes the effective UID at connect. Such a connection holds resources, but can run nothing. */
+export function connectedAs(uid, open) {
+  process.seteuid(uid);
+  const opened = open();
+  if (opened instanceof Promise) return opened.finally(() => process.seteuid(UID));
+  process.seteuid(UID);
+  return opened;
+}
