@@ -8,8 +8,10 @@ export const C = {
   TIOCSPTLCK: 0x40045431,
   TIOCSIG: 0x40045436,
   ICANON: 2,
+  EXTPROC: 0o200000,
+  NCCS: 32,
   IUTF8: 0o40000,
   VEOF: 4,
 } as const;
 
-export const TERMIOS = { size: 60, c_iflag: 0, c_lflag: 12, c_cc: 17 } as const;
+export const TERMIOS = { size: 60, c_iflag: 0, c_oflag: 4, c_lflag: 12, c_cc: 17 } as const;

@@ -11,5 +11,6 @@ export type {
   RunResult,
   SpawnOptions,
   Started,
+  TerminalOptions,
 } from "./client/types.js";
 export { Code, PeerExecError } from "./wire/errors.js";

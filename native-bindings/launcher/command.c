@@ -173,8 +173,12 @@ _Noreturn void become_command(struct request *request, pid_t parent, int report_
   bool changes_user = wanted->uid != geteuid();
   report_fd = report_to;
 
-  require(STEP_SESSION, setsid() >= 0);
-  if (flags & WITH_TERMINAL) require(STEP_TERMINAL, ioctl(request->terminal_fd, TIOCSCTTY, 0) == 0);
+  if (flags & WITH_JOB_CONTROL) {
+    require(STEP_SESSION, become_job(request));
+  } else {
+    require(STEP_SESSION, setsid() >= 0);
+    if (flags & WITH_TERMINAL) require(STEP_TERMINAL, ioctl(request->terminal_fd, TIOCSCTTY, 0) == 0);
+  }
   if (changes_user) require(STEP_REACH, can_signal_others());
   if (changes_user) require(STEP_KEYRING, leave_keyring());
   require(STEP_GROUPS, set_groups(request));

@@ -5,6 +5,7 @@
 //   forker.c   makes launchers
 //   request.c  parses a request
 //   command.c  turns a forked child into the command
+//   monitor.c  job control: holds the command's terminal as a shell does
 //   sandbox.c  Landlock and the socket filter
 //   tree.c     finds and signals every descendant
 //
@@ -22,15 +23,17 @@ enum { MAX_TARGET = 1023, MAX_FDS = MAX_TARGET + 3, MAX_REQUEST_BYTES = 64 << 20
 // The forker is sent one byte with a socket, and answers with an int32_t: the PID of the launcher that
 // now has that socket, or a negated errno. All that follows is said on a launcher's socket.
 
-// From the daemon. START is followed by `value` bytes of request, and carries descriptors.
-enum { ORDER_START = 1, ORDER_SIGNAL, ORDER_END, ORDER_KILL };
+// From the daemon. START is followed by `value` bytes of request, and carries descriptors. PLACE
+// moves the command to its terminal's background if `value` is 1, and otherwise to the foreground.
+enum { ORDER_START = 1, ORDER_SIGNAL, ORDER_END, ORDER_KILL, ORDER_PLACE };
 struct order {
   uint32_t type, value;
 };
 
 // To the daemon: FORKED (PID) if it comes to that; STARTED and EXITED (wait status), or FAILED (step,
-// errno); and GONE, after which the launcher takes another request.
-enum { EVENT_FORKED = 1, EVENT_STARTED, EVENT_FAILED, EVENT_EXITED, EVENT_GONE };
+// errno); and GONE, after which the launcher takes another request. With job control, any number of
+// STOPPED (signal) come between STARTED and EXITED.
+enum { EVENT_FORKED = 1, EVENT_STARTED, EVENT_FAILED, EVENT_EXITED, EVENT_GONE, EVENT_STOPPED };
 struct event {
   uint32_t type, value, error;
 };
@@ -65,7 +68,9 @@ enum {
   WITH_NO_NEW_PRIVILEGES = 4,
   WITH_SANDBOX = 8,
   WITHOUT_NETWORK = 16,
-  ALL_FLAGS = 31,
+  WITH_JOB_CONTROL = 32,
+  IN_BACKGROUND = 64,
+  ALL_FLAGS = 127,
 };
 
 #define NO_LIMIT UINT64_MAX
@@ -96,6 +101,10 @@ struct report {
 // The functions that return bool leave the cause of a failure in errno.
 bool parse_request(struct request *request, char *bytes, size_t size, int *fds, size_t fd_count);
 _Noreturn void become_command(struct request *request, pid_t parent, int report_fd, int hold_fd);
+bool hold_terminal(const struct request *request);
+bool become_job(const struct request *request);
+void place_job(pid_t leader, bool in_background);
+void release_terminal(void);
 bool enter_sandbox(const struct request *request);
 bool forbid_network_sockets(void);
 bool fork_launcher(int socket);

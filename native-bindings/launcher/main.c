@@ -21,7 +21,7 @@ enum { CLOSE_RANGE = 436, FDS_PER_MESSAGE = 253 };
 // Most trees end with their process group, which spares them a search of /proc.
 enum { SEARCH_DELAY_MS = 50, MAX_RETRY_MS = 1000 };
 
-static int grace_ms, setup_error, child_signals = -1;
+static int grace_ms, setup_error, signals = -1;
 static bool daemon_is_gone;
 // The child waits while this is open. Closing a passed descriptor takes as long as its file system
 // likes, and a command must not run while the launcher can neither report nor end it.
@@ -43,7 +43,8 @@ static struct job {
   pid_t command;
   pid_t leader; // The same, but 0 once reaped. Until then no other process or group can have it.
   int report_fd; // -1 once the child has executed the command or failed to.
-  bool started, group_is_killed;
+  bool started, group_is_killed, reports_stops;
+  int stopped_by; // A stop that the daemon has yet to hear of, or 0.
   pid_t warned_group;
   int64_t term_at, kill_at; // 0 if not due.
   int retry_ms;
@@ -92,12 +93,14 @@ static bool receive(void *into, size_t size) {
 }
 
 static void refuse(enum step step, int error) {
+  release_terminal();
   tell(EVENT_FAILED, step, error);
   tell(EVENT_GONE, 0, 0);
 }
 
 static void fork_command(struct request *request) {
   int report[2], hold[2];
+  if (!hold_terminal(request)) return refuse(STEP_TERMINAL, errno);
   if (pipe2(report, O_CLOEXEC) != 0) return refuse(STEP_FORK, errno);
   if (pipe2(hold, O_CLOEXEC) != 0) {
     refuse(STEP_FORK, errno);
@@ -123,6 +126,7 @@ static void fork_command(struct request *request) {
     hold_fd = hold[1];
     job = (struct job){
         .active = true, .command = child, .leader = child, .report_fd = report[0], .warned_group = -1};
+    job.reports_stops = request->header.flags & WITH_JOB_CONTROL;
   }
   close(report[1]);
   close(hold[0]);
@@ -168,20 +172,21 @@ static void conclude_start(void) {
 }
 
 static void reap(void) {
-  struct signalfd_siginfo ignored;
-  if (read(child_signals, &ignored, sizeof ignored) < 0) return;
   int status;
   pid_t pid;
-  while ((pid = waitpid(-1, &status, WNOHANG | __WALL)) > 0) {
-    // Only a child that called PTRACE_TRACEME is reported when it stops. The trap is for its tracer.
+  while ((pid = waitpid(-1, &status, WNOHANG | __WALL | (job.reports_stops ? WUNTRACED : 0))) > 0) {
     if (WIFSTOPPED(status)) {
-      ptrace(PTRACE_DETACH, pid, NULL, (void *)(long)(WSTOPSIG(status) == SIGTRAP ? 0 : WSTOPSIG(status)));
+      // A child that called PTRACE_TRACEME is let go. The trap is for its tracer.
+      long signal = WSTOPSIG(status) == SIGTRAP ? 0 : WSTOPSIG(status);
+      if (ptrace(PTRACE_DETACH, pid, NULL, (void *)signal) != 0 && pid == job.leader && job.reports_stops)
+        job.stopped_by = signal;
       continue;
     }
     if (pid != job.leader) continue;
     if (job.report_fd >= 0) conclude_start();
     if (job.started) tell(EVENT_EXITED, status, 0);
-    job.leader = 0;
+    job.leader = job.stopped_by = 0;
+    release_terminal();
   }
   if (pid < 0 && errno == ECHILD && job.active) {
     job = (struct job){.report_fd = -1};
@@ -192,8 +197,25 @@ static void reap(void) {
 }
 
 static void signal_group(int signal) {
-  // A child that has not called setsid yet has no group of its own.
+  // A child that is still starting may have no group of its own yet.
   if (job.leader > 0 && kill(-job.leader, signal) != 0) kill(job.leader, signal);
+}
+
+// A terminal that the launcher holds tells it of a hang-up, and of keys and resizes while the command is
+// in the background. Those are the command's. All that wait are read, so none is left for the next one.
+static void take_signals(void) {
+  for (struct signalfd_siginfo info; read(signals, &info, sizeof info) > 0;) {
+    if (info.ssi_signo == SIGCHLD || info.ssi_code != SI_KERNEL) continue;
+    signal_group(info.ssi_signo);
+    if (info.ssi_signo == SIGHUP) signal_group(SIGCONT);
+  }
+  reap();
+}
+
+static void tell_stop(void) {
+  if (!job.started || !job.stopped_by) return;
+  tell(EVENT_STOPPED, job.stopped_by, 0);
+  job.stopped_by = 0;
 }
 
 static void end_now(void) {
@@ -245,6 +267,7 @@ static void obey(void) {
   else if (order.type == ORDER_SIGNAL) signal_group(order.value);
   else if (order.type == ORDER_END) end_gently();
   else if (order.type == ORDER_KILL) end_now();
+  else if (order.type == ORDER_PLACE) place_job(job.leader, order.value);
   else _exit(1);
 }
 
@@ -269,12 +292,13 @@ static bool reset_dispositions(void) {
 // SIGCONT at the daemon's death wakes a launcher that was stopped, so that it sees its socket close.
 static bool set_up(void) {
   const uint64_t all = UINT64_MAX;
-  sigset_t child;
-  sigemptyset(&child);
-  sigaddset(&child, SIGCHLD);
+  const int watched[] = {SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGWINCH};
+  sigset_t set;
+  sigemptyset(&set);
+  for (size_t i = 0; i < sizeof watched / sizeof *watched; i++) sigaddset(&set, watched[i]);
   umask(022);
   return syscall(SYS_rt_sigprocmask, SIG_SETMASK, &all, NULL, 8) == 0 && close_inherited() &&
-         (child_signals = signalfd(-1, &child, SFD_CLOEXEC | SFD_NONBLOCK)) >= 0 && reset_dispositions() &&
+         (signals = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK)) >= 0 && reset_dispositions() &&
          setsid() >= 0 && chdir("/") == 0 && prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0 &&
          prctl(PR_SET_PDEATHSIG, SIGCONT, 0, 0, 0) == 0 && prctl(PR_SET_DUMPABLE, 0, 0, 0, 0) == 0 &&
          find_self_in_proc();
@@ -301,14 +325,15 @@ int main(int argc, char **argv) {
     int timeout = keep_ending();
     struct pollfd watched[] = {
         {job.report_fd, 0, 0}, // Only its closing is of interest.
-        {child_signals, POLLIN, 0},
+        {signals, POLLIN, 0},
         {daemon_is_gone ? -1 : DAEMON, POLLIN, 0},
     };
     if (poll(watched, 3, hold_fd >= 0 ? 0 : timeout) < 0 && errno != EINTR) return 1;
     // An order that came meanwhile may cancel the start.
     if (!watched[2].revents) release_child();
     if (watched[0].revents) conclude_start();
-    if (watched[1].revents) reap();
+    if (watched[1].revents) take_signals();
+    tell_stop();
     flush();
     if (watched[2].revents) obey();
     flush();

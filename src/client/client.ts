@@ -8,7 +8,7 @@ import type {
   WhoamiResponse,
 } from "../wire/gen/peerexec/v1/peerexec.js";
 import { type Link, openLink } from "./link.js";
-import { aborted, bytesOf, endingOf, errorOf, startOf, wholeNumber } from "./messages.js";
+import { aborted, bytesOf, endingOf, errorOf, startOf, terminalOf, wholeNumber } from "./messages.js";
 import { type RemoteProcess, remoteProcess } from "./process.js";
 import { RunCall, type RunListener } from "./run-call.js";
 import type {
@@ -91,7 +91,13 @@ export class Client {
     return remoteProcess({
       open: async (listener: RunListener) => {
         const start = startOf(command, args, options, false);
-        return this.#onLink((link) => new RunCall(link, start, options, listener));
+        return this.#onLink(
+          (link) => new RunCall(link, start, options, { ...listener, stopped: options.onStop }),
+        );
+      },
+      resume: async (id, tty) => {
+        const request = { id, signal: "SIGCONT", terminal: tty && terminalOf(tty) };
+        await this.#call((stub, respond) => stub.kill(request, respond));
       },
       kill: (id, signal) => this.kill(id, signal),
       resize: async (id, rows, columns) => {

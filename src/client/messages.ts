@@ -1,8 +1,8 @@
 // Between the library's types and the proto's.
 import type { StatusObject } from "@grpc/grpc-js";
 import { AUDIT_ID_TRAILER, Code, PeerExecError } from "../wire/errors.js";
-import { type Exit, Reason, type Start } from "../wire/gen/peerexec/v1/peerexec.js";
-import type { Ending, SpawnOptions, Text } from "./types.js";
+import { type Exit, Reason, type Start, type Terminal } from "../wire/gen/peerexec/v1/peerexec.js";
+import type { Ending, SpawnOptions, TerminalOptions, Text } from "./types.js";
 
 export function bytesOf(text: Text, what: string): Buffer {
   if (typeof text === "string") return Buffer.from(text);
@@ -13,6 +13,22 @@ export function bytesOf(text: Text, what: string): Buffer {
 export function wholeNumber(value: number, what: string, least = 0, most = 2 ** 31 - 1): number {
   if (Number.isInteger(value) && value >= least && value <= most) return value;
   throw new PeerExecError(Code.InvalidArgument, `${what} must be a whole number from ${least} to ${most}`);
+}
+
+export function terminalOf({ rows, columns, modes, background }: TerminalOptions, term = ""): Terminal {
+  const flags = (value: number): number => wholeNumber(value, "a flag of modes", 0, 2 ** 32 - 1);
+  return {
+    rows: wholeNumber(rows, "rows"),
+    columns: wholeNumber(columns, "columns"),
+    term,
+    modes: modes && {
+      iflag: flags(modes.iflag),
+      oflag: flags(modes.oflag),
+      lflag: flags(modes.lflag),
+      cc: bytesOf(modes.cc, "modes.cc"),
+    },
+    background: background === true,
+  };
 }
 
 /** All of the request but its descriptors, which belong to a connection. */
@@ -28,20 +44,14 @@ export function startOf(command: Text, args: readonly Text[], options: SpawnOpti
       timeoutMs === undefined
         ? 0
         : wholeNumber(Math.ceil(timeoutMs), "timeoutMs", 1, Number.MAX_SAFE_INTEGER),
-    terminal: tty && {
-      rows: wholeNumber(tty.rows, "rows"),
-      columns: wholeNumber(tty.columns, "columns"),
-      term: tty.term ?? "",
-      modes: undefined,
-      background: false,
-    },
+    terminal: tty && terminalOf(tty, tty.term),
     detach,
     noStdin: options.stdin === false,
     mergeStderr: options.mergeStderr === true,
     descriptors: [],
     linger: true,
     offer: undefined,
-    jobControl: false,
+    jobControl: options.onStop !== undefined && !detach,
     terminalIfPermitted: undefined,
   };
 }

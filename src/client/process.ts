@@ -1,7 +1,7 @@
 import { Readable, Writable } from "node:stream";
 import { Code, PeerExecError } from "../wire/errors.js";
 import type { RunCall, RunListener } from "./run-call.js";
-import type { Ending, Started } from "./types.js";
+import type { Ending, Started, TerminalOptions } from "./types.js";
 
 /** A command that was asked for with `spawn`. */
 export interface RemoteProcess {
@@ -20,12 +20,15 @@ export interface RemoteProcess {
    */
   kill(signal?: string | number): Promise<boolean>;
   resize(rows: number, columns: number): Promise<void>;
+  /** Continues a stopped command, after setting its terminal up anew if `tty` is given. False if it had ended. */
+  resume(tty?: TerminalOptions): Promise<boolean>;
 }
 
 export interface JobControl {
   open(listener: RunListener): Promise<RunCall>;
   kill(id: string, signal?: string | number): Promise<void>;
   resize(id: string, rows: number, columns: number): Promise<void>;
+  resume(id: string, tty?: TerminalOptions): Promise<void>;
   closeOutput(id: string, number: number): Promise<void>;
 }
 
@@ -128,6 +131,7 @@ export function remoteProcess(control: JobControl): RemoteProcess {
     started,
     result,
     kill: (signal) => act((id) => control.kill(id, signal)),
+    resume: (tty) => act((id) => control.resume(id, tty)),
     resize: async (rows, columns) => void (await act((id) => control.resize(id, rows, columns))),
   };
 }

@@ -17,6 +17,7 @@ const CHUNK_BYTES = 256 * 1024;
 
 export interface RunListener {
   started?(started: Started): void;
+  stopped?: ((signal: string) => void) | undefined;
   output?(name: "stdout" | "stderr", bytes: Buffer): void;
 }
 
@@ -56,10 +57,13 @@ export class RunCall {
       call.on("data", ({ message }: RunResponse) => {
         if (!message || this.#cancelledBy) return;
         if (message.$case === "started") {
-          this.#started = { auditId: message.value.id, pid: message.value.pid };
+          const { id, pid, jobControl } = message.value;
+          this.#started = { auditId: id, pid, ...(jobControl && { jobControl }) };
           listener.started?.(this.#started);
         } else if (message.$case === "stdout" || message.$case === "stderr") {
           listener.output?.(message.$case, message.value);
+        } else if (message.$case === "stopped") {
+          listener.stopped?.(message.value.signal);
         } else if (message.$case === "exit" && this.#started) {
           this.#answered = true;
           this.endInput();

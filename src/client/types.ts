@@ -25,13 +25,32 @@ export interface CommandOptions {
   readonly signal?: AbortSignal;
 }
 
+export interface TerminalOptions {
+  readonly rows: number;
+  readonly columns: number;
+  /** Members of Linux's `struct termios`. A new terminal has the kernel's defaults otherwise. */
+  readonly modes?: {
+    readonly iflag: number;
+    readonly oflag: number;
+    readonly lflag: number;
+    readonly cc: Uint8Array;
+  };
+  /** With `onStop`: the command stops by SIGTTIN or SIGTTOU when it reads its terminal or sets its modes. */
+  readonly background?: boolean;
+}
+
 export interface SpawnOptions extends CommandOptions {
   /** False gives the command /dev/null. */
   readonly stdin?: boolean;
   /** Sends standard error into the pipe of standard output, which keeps their order. */
   readonly mergeStderr?: boolean;
   /** Gives the command a terminal, which `stdin` types into and `stdout` shows. */
-  readonly tty?: { readonly rows: number; readonly columns: number; readonly term?: string };
+  readonly tty?: TerminalOptions & { readonly term?: string };
+  /**
+   * Turns job control on: the command can be stopped as in a shell, by Ctrl-Z too, and this hears by which
+   * signal. It stays stopped until `resume`.
+   */
+  readonly onStop?: (signal: string) => void;
 }
 
 export interface RunOptions extends CommandOptions {
@@ -48,6 +67,8 @@ export interface Started {
   readonly auditId: string;
   /** In the server's PID namespace. */
   readonly pid: number;
+  /** Set if `onStop` was given and the server is new enough to call it. */
+  readonly jobControl?: true;
 }
 
 export interface Ending {

@@ -1,10 +1,19 @@
 import type { Readable, Writable } from "node:stream";
 import type { Pid } from "../../native-bindings/ids.js";
+import type { TerminalModes } from "../../native-bindings/termios.js";
 import type { Grant } from "../policy/request.js";
 import { Code, messageOf, toPeerExecError } from "../wire/errors.js";
 
 /** A number is a descriptor of ours. "stdout" is for standard error, as in `2>&1`. */
 export type Stdio = number | "pipe" | "null" | "terminal" | "stdout";
+
+export interface TerminalSettings {
+  readonly rows: number;
+  readonly columns: number;
+  readonly modes?: TerminalModes | undefined;
+  /** Under job control: the command stops when it reads the terminal or sets its modes. */
+  readonly background?: boolean;
+}
 
 export interface Launch {
   readonly grant: Grant;
@@ -15,7 +24,9 @@ export interface Launch {
   /** From the number in the command (3 to 1023) to our descriptor. */
   readonly extra: ReadonlyMap<number, number>;
   /** A pty as the controlling terminal, even if no stdio is "terminal". */
-  readonly terminal?: { readonly rows: number; readonly columns: number };
+  readonly terminal?: TerminalSettings;
+  /** The command is a process group in its launcher's session, as in a shell's, and its stops are reported. */
+  readonly jobControl?: boolean;
 }
 
 export interface Exit {
@@ -35,6 +46,12 @@ export interface Running {
   /** To the process group; with a terminal, INT, QUIT and TSTP go to its foreground group. */
   signal(signal: number): void;
   resize(rows: number, columns: number): void;
+  /** Does nothing without a terminal. */
+  setTerminal(settings: TerminalSettings): void;
+  /** Under job control. The one listener also hears of a stop that came before it. */
+  onStop(listener: (signal: number) => void): void;
+  /** Adds what the terminal holds to `stdout` now, however full that is. */
+  flushTerminal(): void;
   /** Ends the whole tree, also after the exit: TERM and later KILL, or with `now` KILL at once. */
   end(options?: { now?: boolean }): void;
   /** Never rejects. */

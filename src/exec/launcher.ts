@@ -10,6 +10,7 @@ import { openSocket } from "./streams.js";
 export interface Watcher {
   started(pid: Pid): void;
   failed(step: number, errno: number): void;
+  stopped(signal: number): void;
   exited(status: number): void;
   gone(): void;
   /** `pid` is given if the command may have run. */
@@ -19,6 +20,7 @@ export interface Watcher {
 /** One launcher process and our socket to it. Only a busy one keeps the event loop alive. */
 export class Launcher {
   readonly reaped: Promise<void>;
+  readonly #pid: Pid;
   readonly #fd: number;
   readonly #socket: Socket;
   #unread: Buffer = Buffer.alloc(0);
@@ -34,6 +36,7 @@ export class Launcher {
         resolve();
       }),
     );
+    this.#pid = pid;
     this.#fd = fd;
     try {
       this.#socket = openSocket(fd, (bytes) => this.#read(bytes)).unref();
@@ -87,7 +90,7 @@ export class Launcher {
 
   /** We may hear of the launcher's death and of its command in either order. */
   #killStrays(): void {
-    if (this.#isReaped && this.#command !== undefined) killStrays(this.#command);
+    if (this.#isReaped && this.#command !== undefined) killStrays([this.#command, this.#pid]);
   }
 
   #dispatch(type: number, value: number, errno: number): void {
@@ -95,6 +98,7 @@ export class Launcher {
     if (type === Event.forked) this.#command = value;
     else if (type === Event.started && this.#command) watcher?.started(this.#command);
     else if (type === Event.failed) watcher?.failed(value, errno);
+    else if (type === Event.stopped) watcher?.stopped(value);
     else if (type === Event.exited) watcher?.exited(value);
     else if (type === Event.gone) {
       this.#watcher = undefined;

@@ -7,8 +7,8 @@ import { becomeSubreaper, collectChild, sendSignal } from "../../native-bindings
 const { SIGCONT, SIGKILL } = constants.signals;
 const ANY_CHILD = -1;
 const watched = new Map<Pid, () => void>();
-/** The commands, and so the sessions, of launchers that died and whose strays are not all gone yet. */
-const lostCommands = new Set<Pid>();
+/** The sessions of launchers that died and whose strays are not all gone yet. */
+const lostSessions = new Set<Pid>();
 /** Our session, and those of children that this process had before it became the daemon. */
 const foreignSessions = new Set<Pid>();
 let listening = false;
@@ -41,13 +41,13 @@ function adoptedChildren(): { pid: Pid; session: Pid }[] {
 // strangers, and can tell a command's only by their session.
 function sweep(): void {
   const strays = adoptedChildren().filter(({ session }) =>
-    process.pid === 1 ? lostCommands.has(session) : !foreignSessions.has(session),
+    process.pid === 1 ? lostSessions.has(session) : !foreignSessions.has(session),
   );
   for (const { pid } of strays) {
     sendSignal(-pid, SIGKILL);
     sendSignal(pid, SIGKILL);
   }
-  if (strays.length === 0) lostCommands.clear();
+  if (strays.length === 0) lostSessions.clear();
 }
 
 function collect(): void {
@@ -63,7 +63,7 @@ function collect(): void {
       }
     }
   }
-  if (lostCommands.size > 0) sweep();
+  if (lostSessions.size > 0) sweep();
 }
 
 /** Call this before starting a child, whose SIGCHLD would otherwise be lost. */
@@ -77,10 +77,13 @@ export function watchChild(pid: Pid, onReaped: () => void): void {
   watched.set(pid, onReaped);
 }
 
-/** For a launcher that died with a command, once it is reaped: kills what we have adopted from it. */
-export function killStrays(command: Pid): void {
+/**
+ * For a launcher that died with a command, once it is reaped: kills what we have adopted from it. The
+ * command's session is its own or, under job control, the launcher's.
+ */
+export function killStrays(sessions: readonly Pid[]): void {
   if (!ownsAllChildren) return;
-  lostCommands.add(command);
+  for (const session of sessions) lostSessions.add(session);
   // No further SIGCHLD need come.
   setImmediate(collect);
 }

@@ -5,8 +5,8 @@ import { systemError } from "../../native-bindings/libc.js";
 import { type Exit, type Launch, LaunchError, toLaunchError } from "./command.js";
 import { ALWAYS_READABLE, ALWAYS_WRITABLE } from "./sandbox-paths.js";
 
-export const Order = { start: 1, signal: 2, end: 3, kill: 4 } as const;
-export const Event = { forked: 1, started: 2, failed: 3, exited: 4, gone: 5 } as const;
+export const Order = { start: 1, signal: 2, end: 3, kill: 4, place: 5 } as const;
+export const Event = { forked: 1, started: 2, failed: 3, exited: 4, gone: 5, stopped: 6 } as const;
 export const EVENT_BYTES = 12;
 
 const ORDER_BYTES = 8;
@@ -43,9 +43,17 @@ export function encodeOrder(type: number, value = 0): Buffer {
   return bytes;
 }
 
-function flagsOf({ grant, terminal }: Launch): number {
+function flagsOf({ grant, terminal, jobControl }: Launch): number {
   const { cwdIsResolved, noNewPrivileges, sandbox } = grant;
-  const bits = [terminal, cwdIsResolved, noNewPrivileges, sandbox, sandbox && !sandbox.network];
+  const bits = [
+    terminal,
+    cwdIsResolved,
+    noNewPrivileges,
+    sandbox,
+    sandbox && !sandbox.network,
+    jobControl,
+    terminal?.background,
+  ];
   return bits.reduce<number>((flags, isSet, bit) => (isSet ? flags | (1 << bit) : flags), 0);
 }
 

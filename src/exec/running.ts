@@ -30,6 +30,8 @@ export function follow(
   const gone = deferred<void>();
   let hasExited = false;
   let abandon: NodeJS.Timeout | undefined;
+  let earlyStop: number | undefined;
+  let onStop: ((signal: number) => void) | undefined;
 
   // The launcher's answer says whether the kill came in time; if not, the caller gets a command that
   // ran and was killed. With no answer the child is stuck in the kernel, and dies on its way out.
@@ -48,6 +50,8 @@ export function follow(
   };
   const finish = (exit: Exit): void => {
     hasExited = true;
+    // A finished job is kept for a day, which its call must not be.
+    onStop = undefined;
     stdio.close();
     exited.resolve(exit);
   };
@@ -65,12 +69,27 @@ export function follow(
           launcher.order(watcher, Order.signal, signal);
         },
         resize: (rows, columns) => stdio.terminal?.resize(rows, columns),
+        setTerminal({ rows, columns, modes, background }): void {
+          if (modes) stdio.terminal?.setModes(modes);
+          stdio.terminal?.resize(rows, columns);
+          launcher.order(watcher, Order.place, background ? 1 : 0);
+        },
+        onStop(listener): void {
+          if (hasExited) return;
+          onStop = listener;
+          if (earlyStop) listener(earlyStop);
+        },
+        flushTerminal: () => stdio.terminal?.flush(),
         end: (how) => launcher.order(watcher, how?.now ? Order.kill : Order.end),
         exited: exited.promise,
         gone: gone.promise,
       });
     },
     failed: (step, errno) => fail(abort?.aborted ? cancelled() : decodeFailure(step, errno)),
+    stopped(signal): void {
+      if (onStop) onStop(signal);
+      else earlyStop = signal;
+    },
     exited: (status) => finish(decodeExit(status)),
     gone(): void {
       options.onGone();

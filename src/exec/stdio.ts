@@ -25,6 +25,7 @@ export class CommandStdio {
       if (launch.terminal) {
         this.terminal = openTerminal(launch.terminal.rows, launch.terminal.columns);
         this.#open.push(this.terminal);
+        if (launch.terminal.modes) this.terminal.setModes(launch.terminal.modes);
         this.stdin = this.terminal.input;
         this.stdout = this.terminal.output;
         fchmodSync(this.terminal.slave, 0o600);

@@ -48,7 +48,9 @@ export interface Output {
   readonly stream: Readable;
   /** Starts reading as data comes. Call it at most once, while the end is open. */
   listen(options: { writable: boolean; onBytes?: (size: number) => void }): Socket;
-  /** Ends the stream with what the kernel holds now, which is at most `held()`, and closes the end. */
+  /** Adds what the kernel holds now to the stream, which is at most `held()`. */
+  flush(held: () => number): void;
+  /** Flushes, ends the stream and closes the end. */
   finish(held: () => number): void;
 }
 
@@ -78,8 +80,19 @@ export function openOutput(end: End, onWanted?: () => void): Output {
     end.close();
     stream.push(null);
   };
+  const flush = (held: () => number): void => {
+    // Most often there is nothing, so the amount is asked for only after a first read.
+    let left: number | undefined;
+    while (end.isOpen && left !== 0) {
+      const bytes = readAvailable(end.fd, left ?? incoming.length);
+      if (!bytes) break;
+      left = left === undefined ? held() : left - bytes.length;
+      stream.push(bytes);
+    }
+  };
   return {
     stream,
+    flush,
     listen({ writable, onBytes }): Socket {
       const deliver = (bytes: Buffer): boolean => {
         onBytes?.(bytes.length);
@@ -89,14 +102,7 @@ export function openOutput(end: End, onWanted?: () => void): Output {
       return end.socket.on("end", conclude).on("close", conclude);
     },
     finish(held): void {
-      // Most often there is nothing, so the amount is asked for only after a first read.
-      let left: number | undefined;
-      while (end.isOpen && left !== 0) {
-        const bytes = readAvailable(end.fd, left ?? incoming.length);
-        if (!bytes) break;
-        left = left === undefined ? held() : left - bytes.length;
-        stream.push(bytes);
-      }
+      flush(held);
       conclude();
     },
   };

@@ -1,14 +1,10 @@
 import { closeSync } from "node:fs";
 import type { Socket } from "node:net";
 import type { Readable, Writable } from "node:stream";
-import {
-  inputMode,
-  openPty,
-  replaceDescriptor,
-  resizePty,
-  trySignalForeground,
-} from "../../native-bindings/pty.js";
+import { C } from "../../native-bindings/abi-process.js";
+import { openPty, replaceDescriptor, resizePty, trySignalForeground } from "../../native-bindings/pty.js";
 import { socketPair } from "../../native-bindings/spawn.js";
+import { inputMode, type TerminalModes, writeModes } from "../../native-bindings/termios.js";
 import { End, openInput, openOutput } from "./streams.js";
 
 // A terminal cannot say how much it holds. This is more than it can, and stops a background writer
@@ -23,6 +19,9 @@ export interface Terminal {
   readonly input: Writable;
   readonly output: Readable;
   resize(rows: number, columns: number): void;
+  setModes(modes: TerminalModes): void;
+  /** Adds what the terminal holds to `output` now. */
+  flush(): void;
   /** False if the signal is not one that a terminal sends. */
   signalForeground(signal: number): boolean;
   /** Call once, when the command has exited or never started. Hangs the terminal up. */
@@ -73,6 +72,11 @@ function terminalOn(master: End, slave: number): Terminal {
     resize(rows, columns): void {
       if (master.isOpen) resizePty(master.fd, rows, columns);
     },
+    setModes(modes): void {
+      // EXTPROC leaves the editing of lines to whoever has the master, and nobody here does that.
+      if (master.isOpen) writeModes(master.fd, { ...modes, lflag: modes.lflag & ~C.EXTPROC });
+    },
+    flush: () => output.flush(() => MAX_HELD_BYTES),
     signalForeground: (signal) => master.isOpen && trySignalForeground(master.fd, signal),
     finish(): void {
       output.finish(() => MAX_HELD_BYTES);

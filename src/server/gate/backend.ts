@@ -24,6 +24,6 @@ export function daemonBackend(context: Context): Backend {
     rules: (peer) => factsOf(peer).then((caller) => summarize(context.policy, caller)),
     jobs: async (peer) => ownJobs(context, await factsOf(peer)),
     job: async (peer, id) => ownJob(context, await factsOf(peer), id),
-    kill: async (peer, id, signal) => kill(context, await factsOf(peer), id, signal),
+    kill: async (peer, request) => kill(context, await factsOf(peer), request),
   };
 }

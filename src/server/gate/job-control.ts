@@ -3,10 +3,11 @@ import type { Job } from "../../exec/job.js";
 import type { CallerFacts } from "../../peer/facts.js";
 import { namesCaller } from "../../policy/index.js";
 import { Code, PeerExecError } from "../../wire/errors.js";
+import type { KillRequest } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { signalName, signalNumber } from "../../wire/signals.js";
 import type { Context } from "../context.js";
 import { describeCaller } from "./caller.js";
-import { invalid, unnamed } from "./validate.js";
+import { checkSize, invalid, unnamed } from "./validate.js";
 
 export function ownJobs({ policy, jobs }: Context, caller: CallerFacts): Job[] {
   if (!namesCaller(policy, caller)) throw unnamed();
@@ -20,13 +21,17 @@ export function ownJob({ policy, jobs }: Context, caller: CallerFacts, id: strin
   return job;
 }
 
-export async function kill(context: Context, caller: CallerFacts, id: string, name: string): Promise<void> {
+export async function kill(context: Context, caller: CallerFacts, request: KillRequest): Promise<void> {
+  const { id, signal: name, terminal } = request;
   const job = ownJob(context, caller, id);
   const signal = name === "" ? undefined : signalNumber(name);
   if (name !== "" && signal === undefined) throw invalid(`there is no signal ${name.slice(0, 64)}`);
+  if (terminal && signal !== signalNumber("CONT")) throw invalid("a terminal goes only with SIGCONT");
+  if (terminal) checkSize(terminal);
   if (!context.jobs.isAlive(job)) return;
   const sent = signal === undefined ? "SIGTERM" : signalName(signal);
   await context.audit.commit({ event: "signal", id, caller: await describeCaller(caller), signal: sent });
+  if (terminal) job.running.setTerminal(terminal);
   if (signal === undefined) job.end("killed");
   else job.signal(signal);
 }

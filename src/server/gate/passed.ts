@@ -65,7 +65,10 @@ export class PassedDescriptors {
   }
 }
 
-export function streamsOf(start: Start, passed: Passed): Pick<Launch, "stdio" | "extra" | "terminal"> {
+export function streamsOf(
+  start: Start,
+  passed: Passed,
+): Pick<Launch, "stdio" | "extra" | "terminal" | "jobControl"> {
   const usual: Stdio = start.terminal ? "terminal" : start.detach ? "null" : "pipe";
   return {
     stdio: [
@@ -75,5 +78,6 @@ export function streamsOf(start: Start, passed: Passed): Pick<Launch, "stdio" | 
     ],
     extra: new Map([...passed].filter(([number]) => number > 2)),
     terminal: start.terminal,
+    jobControl: start.jobControl,
   };
 }

@@ -4,7 +4,7 @@ import type { Peer } from "../../peer/peer.js";
 import type { RuleSummary } from "../../policy/request.js";
 import type { Connection } from "../../transport/connection.js";
 import type { PeerExecError } from "../../wire/errors.js";
-import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { KillRequest, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
 import type { ServerLimits } from "../limits.js";
 
 /** The call that asks for a command. */
@@ -36,5 +36,5 @@ export interface Backend {
   jobs(peer: Peer): Promise<Job[]>;
   job(peer: Peer, id: string): Promise<Job>;
   /** With an empty `signal`, ends the job and all its descendants. */
-  kill(peer: Peer, id: string, signal: string): Promise<void>;
+  kill(peer: Peer, request: KillRequest): Promise<void>;
 }

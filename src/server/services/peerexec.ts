@@ -7,6 +7,7 @@ import { connectionOf } from "../../transport/grpc-server.js";
 import { Code, toPeerExecError } from "../../wire/errors.js";
 import {
   type Job as JobMessage,
+  type KillRequest,
   type PeerExecServiceServer,
   PeerExecServiceService,
   type RunResponse,
@@ -88,8 +89,8 @@ export function addPeerExecService(server: Server, backend: Backend): void {
     whoami: unary(backend, async (_, peer) => identityOf(await backend.identify(peer))),
     listRules: unary(backend, async (_, peer) => ({ rules: structuredClone(await backend.rules(peer)) })),
     listJobs: unary(backend, async (_, peer) => ({ jobs: (await backend.jobs(peer)).map(listingOf) })),
-    kill: unary(backend, async ({ id, signal }: { id: string; signal: string }, peer) => {
-      await backend.kill(peer, id, signal);
+    kill: unary(backend, async (request: KillRequest, peer) => {
+      await backend.kill(peer, request);
       return {};
     }),
     waitJob: unary(backend, async ({ id }: { id: string }, peer, onCancel) => ({

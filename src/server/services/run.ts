@@ -1,8 +1,10 @@
 // The Run call: one request through the gate, then input, output and the result.
 import type { Readable } from "node:stream";
 import type { ServerDuplexStream } from "@grpc/grpc-js";
+import type { Running } from "../../exec/command.js";
 import type { Job } from "../../exec/job.js";
 import type { RunResponse, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import { signalName } from "../../wire/signals.js";
 import { quotaOf } from "../accept/call-quota.js";
 import { invalid, type RunMessage } from "../gate/validate.js";
 import type { Backend } from "./backend.js";
@@ -49,7 +51,7 @@ export function serveRun(backend: Backend, call: RunCall): void {
           id: job.description.id,
           pid: job.running.pid,
           terminal: !!start.terminal,
-          jobControl: false,
+          jobControl: start.jobControl,
         },
       },
     };
@@ -60,11 +62,9 @@ export function serveRun(backend: Backend, call: RunCall): void {
     early = undefined;
     if (inputEnded) job.running.stdin?.end();
     const { stdout, stderr } = job.running;
-    const [result] = await Promise.all([
-      job.done,
-      relay(stdout, "stdout", call),
-      relay(stderr, "stderr", call),
-    ]);
+    const relays = [relay(stdout, "stdout", call), relay(stderr, "stderr", call)];
+    if (start.jobControl) relayStops(job.running, call);
+    const [result] = await Promise.all([job.done, ...relays]);
     commandCall.finish({ message: { $case: "exit", value: exitOf(result) } }, start.linger);
   };
 
@@ -101,4 +101,24 @@ function relay(
     if (!call.write({ message: { $case: name, value } })) output.pause();
   });
   return new Promise((resolve) => output.on("close", resolve));
+}
+
+/** Only the latest stop waits for a client that does not read, so stops cannot fill the memory. */
+function relayStops(running: Running, call: RunCall): void {
+  let latest: number | undefined;
+  const tell = (): void => {
+    if (latest === undefined || call.writableNeedDrain || !call.writable) return;
+    const signal = signalName(latest);
+    latest = undefined;
+    // A full-screen program has just put the screen back, which must be shown before the shell's prompt.
+    running.flushTerminal();
+    while (running.stdout?.read());
+    call.write({ message: { $case: "stopped", value: { signal } } });
+  };
+  // Ahead of the output's own listener, which would fill the call again.
+  call.prependListener("drain", tell);
+  running.onStop((signal) => {
+    latest = signal;
+    tell();
+  });
 }
