@@ -5,11 +5,15 @@ const PATH = 64;
 const block = new Block(PATH + 4097);
 const { ENODATA, ENOTSUP } = constants.errno;
 
-/** Whether a file has a POSIX access ACL, in which case its group bits stand for other accounts too. */
-export function hasAcl(path: string): boolean {
-  const name = block.setString(0, "system.posix_acl_access");
+function hasAttribute(path: string, attribute: string): boolean {
+  const name = block.setString(0, attribute);
   const { value, errnoCode } = attempt("getxattr", block.setString(PATH, path), name, 0, 0);
   if (value >= 0) return true;
   if (errnoCode === ENODATA || errnoCode === ENOTSUP) return false;
   throw systemError("getxattr", errnoCode);
 }
+
+/** Whether a file has a POSIX access ACL, in which case its group bits stand for other accounts too. */
+export const hasAcl = (path: string): boolean => hasAttribute(path, "system.posix_acl_access");
+
+export const hasFileCapabilities = (path: string): boolean => hasAttribute(path, "security.capability");

@@ -6,6 +6,7 @@
 #include <grp.h>
 #include <limits.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -117,6 +118,7 @@ static bool place_descriptors(struct request *request) {
   uint32_t count = request->header.targets;
   int highest = request->targets[count - 1];
   if (!move_above(&report_fd, highest) || !move_above(&request->command_fd, highest)) return false;
+  if (request->terminal_fd >= 0 && !move_above(&request->terminal_fd, highest)) return false;
   for (uint32_t i = 0; i < count; i++)
     if (!move_above(&request->fds[i], highest)) return false;
   for (uint32_t i = 0; i < count; i++)
@@ -157,12 +159,34 @@ static bool wait_for_launcher(int hold_fd, pid_t parent) {
   return getppid() == parent;
 }
 
-// A script's interpreter is given /dev/fd/N, so the kernel answers ENOENT while N is close-on-exec.
-// Only then does the descriptor stay open.
-static bool execute(const struct request *request) {
+bool is_same_file(const struct stat *one, const struct stat *other) {
+  return one->st_dev == other->st_dev && one->st_ino == other->st_ino;
+}
+
+enum way { BY_PATH, BY_DESCRIPTOR, BY_UNREADABLE_DESCRIPTOR };
+
+// By its path, as a shell would, if that still leads this user to the checked file. Otherwise the file
+// is opened anew with this user's rights: Perl reads the descriptor itself, and takes one that cannot
+// be read for an empty script.
+static enum way choose_way(struct request *request) {
+  struct stat named, checked;
+  if (!(request->header.flags & WITHOUT_PATH) && stat(request->argv[0], &named) == 0 &&
+      fstat(request->command_fd, &checked) == 0 && is_same_file(&named, &checked))
+    return BY_PATH;
+  char link[32];
+  snprintf(link, sizeof link, "/proc/self/fd/%d", request->command_fd);
+  int fd = open(link, O_RDONLY | O_CLOEXEC);
+  return fd >= 0 && dup3(fd, request->command_fd, O_CLOEXEC) >= 0 ? BY_DESCRIPTOR : BY_UNREADABLE_DESCRIPTOR;
+}
+
+static bool execute(const struct request *request, enum way way) {
   int fd = request->command_fd;
+  if (way == BY_PATH) return execve(request->argv[0], request->argv, request->envp) == 0;
   syscall(SYS_execveat, fd, "", request->argv, request->envp, AT_EMPTY_PATH);
-  if (errno == ENOENT && fcntl(fd, F_SETFD, 0) == 0)
+  // A script's interpreter is given /dev/fd/N, so the kernel answers ENOENT while N is close-on-exec.
+  if (errno != ENOENT) return false;
+  errno = EACCES;
+  if (way == BY_DESCRIPTOR && fcntl(fd, F_SETFD, 0) == 0)
     syscall(SYS_execveat, fd, "", request->argv, request->envp, AT_EMPTY_PATH);
   return false;
 }
@@ -191,13 +215,16 @@ _Noreturn void become_command(struct request *request, pid_t parent, int report_
   require(STEP_CWD, enter_folder(request->cwd, flags & WITH_RESOLVED_CWD));
   if (flags & (WITH_NO_NEW_PRIVILEGES | WITH_SANDBOX))
     require(STEP_NO_NEW_PRIVILEGES, prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
-  if (flags & WITH_SANDBOX) require(STEP_SANDBOX, enter_sandbox(request));
-  if (flags & WITHOUT_NETWORK) require(STEP_NETWORK, forbid_network_sockets());
   require(STEP_SUPERVISE, wait_for_launcher(hold_fd, parent));
   require(STEP_DESCRIPTORS, place_descriptors(request));
+  // Only now does /dev/stderr in a sandbox name the command's own.
+  if (flags & WITH_SANDBOX) require(STEP_SANDBOX, enter_sandbox(request));
+  if (flags & WITHOUT_NETWORK) require(STEP_NETWORK, forbid_network_sockets());
+  if (flags & WITH_LEASE) require(STEP_EXEC, die_with_lease(request->command_fd));
+  enum way way = choose_way(request);
   require(STEP_LIMITS, set_limits(wanted));
   require(STEP_SIGNALS, unblock_signals());
   report(STEP_EXEC, 0);
-  require(STEP_EXEC, execute(request));
+  require(STEP_EXEC, execute(request, way));
   _exit(127);
 }

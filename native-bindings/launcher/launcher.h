@@ -6,6 +6,7 @@
 //   request.c  parses a request
 //   command.c  turns a forked child into the command
 //   monitor.c  job control: holds the command's terminal as a shell does
+//   lease.c    keeps writers from a pinned file while it runs
 //   sandbox.c  Landlock and the socket filter
 //   tree.c     finds and signals every descendant
 //
@@ -15,6 +16,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <sys/stat.h>
 #include <sys/types.h>
 
 enum { DAEMON = 0 };
@@ -70,7 +72,9 @@ enum {
   WITHOUT_NETWORK = 16,
   WITH_JOB_CONTROL = 32,
   IN_BACKGROUND = 64,
-  ALL_FLAGS = 127,
+  WITHOUT_PATH = 128,
+  WITH_LEASE = 256,
+  ALL_FLAGS = 511,
 };
 
 #define NO_LIMIT UINT64_MAX
@@ -105,6 +109,10 @@ bool hold_terminal(const struct request *request);
 bool become_job(const struct request *request);
 void place_job(pid_t leader, bool in_background);
 void release_terminal(void);
+bool keep_lease(const struct request *request);
+bool die_with_lease(int fd);
+bool end_lease(void);
+bool is_same_file(const struct stat *one, const struct stat *other);
 bool enter_sandbox(const struct request *request);
 bool forbid_network_sockets(void);
 bool fork_launcher(int socket);

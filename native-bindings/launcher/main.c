@@ -148,7 +148,9 @@ static void start(uint32_t size) {
   } else if (!parse_request(&request, bytes, size, received.fds, received.count)) {
     refuse(STEP_REQUEST, errno);
   } else {
-    fork_command(&request);
+    if (keep_lease(&request)) fork_command(&request);
+    else refuse(STEP_REQUEST, errno);
+    if (!job.active) end_lease();
     free(request.argv);
   }
   // The next command's child inherits this memory.
@@ -184,6 +186,7 @@ static void reap(void) {
     }
     if (pid != job.leader) continue;
     if (job.report_fd >= 0) conclude_start();
+    if (end_lease()) status = SIGKILL;
     if (job.started) tell(EVENT_EXITED, status, 0);
     job.leader = job.stopped_by = 0;
     release_terminal();

@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 enum { CREATE_RULESET = 444, ADD_RULE = 445, RESTRICT_SELF = 446, IO_URING_SETUP = 425 };
+enum { OPENAT2 = 437, NO_MAGIC_LINKS = 2 };
 enum { ASK_VERSION = 1, RULE_PATH_BENEATH = 1, TCP_BIND_AND_CONNECT = 3, SCOPE_ABSTRACT_SOCKETS = 1 };
 enum {
   FS_EXECUTE = 1 << 0,
@@ -32,15 +33,39 @@ static bool permit(int ruleset, int fd, uint64_t access) {
     uint64_t access;
     int32_t fd;
   } rule = {S_ISDIR(status.st_mode) ? access : access & FS_OF_FILES, fd};
-  return syscall(ADD_RULE, ruleset, RULE_PATH_BENEATH, &rule, 0) == 0;
+  // EBADFD is for a pipe, a socket or a file in memory, which Landlock never restricts.
+  return rule.access == 0 || syscall(ADD_RULE, ruleset, RULE_PATH_BENEATH, &rule, 0) == 0 || errno == EBADFD;
 }
 
-static bool permit_paths(int ruleset, char **paths, uint64_t access) {
+// A path such as /dev/stderr leads to whatever file the caller chose to pass, so it permits no more than
+// the caller's descriptors for that file do. What only the launcher has open, it does not permit at all.
+static uint64_t most_through_proc(const struct request *request, int fd) {
+  struct stat file, other;
+  if (fstat(fd, &file) != 0) return 0;
+  bool is_held = (fstat(request->command_fd, &other) == 0 && is_same_file(&file, &other)) ||
+                 (stat("/proc/self/exe", &other) == 0 && is_same_file(&file, &other));
+  uint64_t access = 0;
+  for (uint32_t i = 0; i < request->header.targets; i++) {
+    if (fstat(request->fds[i], &other) != 0 || !is_same_file(&file, &other)) continue;
+    int mode = fcntl(request->fds[i], F_GETFL) & O_ACCMODE;
+    if (mode == O_RDONLY || mode == O_RDWR) access |= FS_READ_FILE;
+    if (mode == O_WRONLY || mode == O_RDWR) access |= FS_WRITE_FILE | FS_TRUNCATE | FS_IOCTL_DEV;
+    is_held = true;
+  }
+  return is_held ? access : UINT64_MAX;
+}
+
+static bool permit_paths(const struct request *request, int ruleset, char **paths, uint64_t access) {
+  const uint64_t flags_mode_and_resolve[3] = {O_PATH | O_CLOEXEC, 0, NO_MAGIC_LINKS};
   for (; *paths; paths++) {
-    int fd = open(*paths, O_PATH | O_CLOEXEC);
+    int fd = syscall(OPENAT2, AT_FDCWD, *paths, flags_mode_and_resolve, sizeof flags_mode_and_resolve);
+    // Where a seccomp filter forbids openat2, any path may have led through /proc.
+    bool through_proc = fd < 0 && (errno == ELOOP || errno == ENOSYS || errno == EPERM);
+    if (through_proc) fd = open(*paths, O_PATH | O_CLOEXEC);
     // Leaving out a path that this user cannot reach only makes the sandbox tighter.
     if (fd < 0 && (errno == ENOENT || errno == ENOTDIR || errno == EACCES)) continue;
-    if (fd < 0 || !permit(ruleset, fd, access)) return false;
+    if (fd < 0 || !permit(ruleset, fd, through_proc ? access & most_through_proc(request, fd) : access))
+      return false;
     close(fd);
   }
   return true;
@@ -64,8 +89,9 @@ bool enter_sandbox(const struct request *request) {
   int ruleset = syscall(CREATE_RULESET, &handled, sizeof handled, 0);
   return ruleset >= 0 && permit(ruleset, request->command_fd, FS_READING) &&
          (request->terminal_fd < 0 || permit(ruleset, request->terminal_fd, writing)) &&
-         permit_paths(ruleset, request->readable, FS_READING) &&
-         permit_paths(ruleset, request->writable, writing) && syscall(RESTRICT_SELF, ruleset, 0) == 0;
+         permit_paths(request, ruleset, request->readable, FS_READING) &&
+         permit_paths(request, ruleset, request->writable, writing) &&
+         syscall(RESTRICT_SELF, ruleset, 0) == 0;
 }
 
 #if defined(__x86_64__)

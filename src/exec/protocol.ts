@@ -44,7 +44,7 @@ export function encodeOrder(type: number, value = 0): Buffer {
 }
 
 function flagsOf({ grant, terminal, jobControl }: Launch): number {
-  const { cwdIsResolved, noNewPrivileges, sandbox } = grant;
+  const { cwdIsResolved, noNewPrivileges, sandbox, hold } = grant;
   const bits = [
     terminal,
     cwdIsResolved,
@@ -53,6 +53,8 @@ function flagsOf({ grant, terminal, jobControl }: Launch): number {
     sandbox && !sandbox.network,
     jobControl,
     terminal?.background,
+    hold && !hold.byPath,
+    hold?.leased,
   ];
   return bits.reduce<number>((flags, isSet, bit) => (isSet ? flags | (1 << bit) : flags), 0);
 }

@@ -1,14 +1,17 @@
 // What the server asks of a policy.
 import type { CallerFacts, Credentials, Known } from "../peer/facts.js";
-import { checkCaller, isNamed } from "./conditions.js";
+import { checkCaller, isNamed, NOT_AS_PINNED } from "./conditions.js";
 import { decide } from "./decide.js";
 import { summaryOf } from "./describe.js";
+import { grantFor, holdPinned } from "./files/pin.js";
 import { closeCommands, gather, runningAmong } from "./gather.js";
 import { candidatesFor } from "./lookup.js";
 import type { Policy } from "./policy.js";
-import type { Authorization, CommandRequest, RuleSummary } from "./request.js";
+import type { Authorization, CommandFile, CommandRequest, RuleSummary } from "./request.js";
 import type { Rule } from "./rules.js";
 import { secretsOfAllowed, secretsOfRefused } from "./secrets.js";
+
+const MISSING: CommandFile = { kind: "not-found" };
 
 /** Rejects, with nothing left open, if the system fails it: out of descriptors, say. */
 export async function authorize(
@@ -18,16 +21,23 @@ export async function authorize(
 ): Promise<Authorization> {
   const candidates = candidatesFor(policy.index, caller, request.argv);
   const facts = await gather(policy, candidates, caller, request);
+  const refuse = (reason: string): Authorization => ({
+    kind: "deny",
+    reason,
+    secrets: secretsOfRefused(policy, request.argv),
+  });
   let handedOver: string | undefined;
   try {
     const decision = decide(policy, caller, request, facts);
-    if (decision.kind === "deny") return { ...decision, secrets: secretsOfRefused(policy, request.argv) };
-    const { grant } = decision;
-    const file = facts.files.commands.get(grant.command)?.file ?? { kind: "not-found" };
+    if (decision.kind === "deny") return refuse(decision.reason);
+    const { rule, grant } = decision;
+    const command = facts.files.commands.get(grant.command);
+    const pinned = rule.sha256 && command ? await holdPinned(command) : { file: command?.file ?? MISSING };
+    if (!pinned) return refuse(`rule ${rule.name}: ${NOT_AS_PINNED}`);
     const rules = candidates.map(({ rule }) => rule);
     const secrets = secretsOfAllowed(rules, request.argv);
-    handedOver = grant.command;
-    return { kind: "allow", grant, file, secrets };
+    if (pinned.file === command?.file) handedOver = grant.command;
+    return { kind: "allow", grant: grantFor(grant, pinned), file: pinned.file, secrets };
   } finally {
     closeCommands(facts.files.commands, handedOver);
   }

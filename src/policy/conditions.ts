@@ -6,7 +6,7 @@ import type { CallerFacts, Credentials } from "../peer/facts.js";
 import { showDuration } from "../text/units.js";
 import { showMatcher, showRunAs, showWord } from "./describe.js";
 import type { CommandFacts } from "./files/command.js";
-import { strangerAmong } from "./files/writers.js";
+import { strangerAmong, type Writer } from "./files/writers.js";
 import { textOf } from "./lookup.js";
 import { claimedFolders, isWithin } from "./paths.js";
 import type { CommandRequest, RunAs } from "./request.js";
@@ -119,13 +119,24 @@ export function chooseRunAs(
   );
 }
 
-export function checkCommand(rule: Rule, facts: CommandFacts, trusted: readonly Uid[]): Mismatch | undefined {
+export const NOT_AS_PINNED = "the command's file does not have the pinned sha256";
+
+export function checkCommand(
+  rule: Rule,
+  facts: CommandFacts,
+  trusted: readonly Uid[],
+  caller: Credentials,
+): Mismatch | undefined {
   if (facts.file.kind !== "open") return undefined;
   if (strangerAmong(facts.writers, trusted)) {
     return fails("command", "another user can write or replace the command's file");
   }
+  const isInGroup = ({ gid }: Writer): boolean => [caller.gid, ...caller.groups].some((own) => own === gid);
+  if (![0, ...trusted].includes(caller.uid) && facts.writers.some(isInGroup)) {
+    return fails("command", "a group of the caller's can write or replace the command's file");
+  }
   if (rule.sha256 && !rule.sha256.some((digest) => digest === facts.sha256)) {
-    return fails("sha256", "the command's file does not have the pinned sha256");
+    return fails("sha256", NOT_AS_PINNED);
   }
   return undefined;
 }

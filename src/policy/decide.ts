@@ -83,6 +83,7 @@ interface Found {
 function confirm(
   { server }: Policy,
   { rule, commands }: Candidate,
+  caller: CallerFacts,
   request: CommandRequest,
   runAs: RunAs,
   files: FileFacts,
@@ -103,7 +104,7 @@ function confirm(
   const facts = command && files.commands.get(command);
   if (!facts) return { condition: "command", why: "the command's file was not examined" };
   return (
-    checkCommand(rule, facts, [server.uid, runAs.uid]) ?? {
+    checkCommand(rule, facts, [server.uid, runAs.uid], caller) ?? {
       command,
       cwd,
       runnable: facts.file.kind === "open",
@@ -125,7 +126,7 @@ export function judge(
   const found =
     facts.files === "as-described"
       ? { command: commands[0] ?? "", cwd: request.cwd, runnable: true }
-      : confirm(policy, candidate, request, runAs, facts.files);
+      : confirm(policy, candidate, caller, request, runAs, facts.files);
   if ("why" in found) return found;
   const grant: Grant = {
     rule: rule.name,

@@ -54,6 +54,16 @@ export interface Grant {
   /** `timeoutMs` is the shorter of the rule's and the request's. */
   readonly limits: Limits;
   readonly sandbox?: Sandbox;
+  /** Present for a pinned file that someone other than root can change. */
+  readonly hold?: Hold;
+}
+
+/** What keeps such a file from running as other bytes than those that were hashed. */
+export interface Hold {
+  /** Otherwise its path is not to be trusted, and it is executed from its descriptor. */
+  readonly byPath: boolean;
+  /** Its descriptor has a read lease, which must last as long as the command. */
+  readonly leased: boolean;
 }
 
 /** The command's file, checked through `fd`, which whoever receives this must close. */

@@ -1,9 +1,9 @@
 // After each fault the server serves again, and its log verifies.
-import { existsSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { Code } from "../../src/index.js";
-import { parseLog, SHELL, serve } from "../support/server.js";
+import { parseLog, serve } from "../support/server.js";
 import { asUser, exec, isRunning, peerexec, rootTest, start, tempDir, testIf } from "../support/system.js";
 
 const mark = (client, dir, name) => client.run("sh", ["-c", `: > "$0"`, `${dir}/${name}`]);
@@ -159,23 +159,6 @@ test("SIGUSR1 does not open the inspector", async () => {
   expect(await sockets()).toEqual(before);
   expect((await server.run(["true"])).code).toBe(0);
   expect(server.daemon.stderr).not.toMatch(/debugger/i);
-});
-
-test("a file that is swapped between the check and the start is not what runs", async () => {
-  const dir = tempDir();
-  writeFileSync(`${dir}/tool`, "#!/bin/sh\necho checked\n", { mode: 0o755 });
-  writeFileSync(`${dir}/other`, "#!/bin/sh\necho swapped\n", { mode: 0o755 });
-  const server = await serve({ dir, rules: [{ ...SHELL, command: `${dir}/tool` }] });
-  // A stopped launcher holds the request after the check and the record.
-  const launcher = Number((await exec(["pgrep", "-P", String(server.pid), "peerexec-launch"])).stdout);
-  process.kill(launcher, "SIGSTOP");
-  const run = server.run([`${dir}/tool`]);
-  await expect.poll(() => server.records("allow")).toHaveLength(1);
-  renameSync(`${dir}/other`, `${dir}/tool`);
-  process.kill(launcher, "SIGCONT");
-  expect((await run).stdout).toBe("checked\n");
-  expect((await server.run([`${dir}/tool`])).stdout).toBe("swapped\n");
-  await server.expectLogVerifies();
 });
 
 test("a launcher that dies makes its run exit 125", async () => {

@@ -2,6 +2,7 @@ import { once } from "node:events";
 import {
   closeSync,
   mkdirSync,
+  openSync,
   readdirSync,
   readFileSync,
   statSync,
@@ -12,6 +13,7 @@ import { constants } from "node:os";
 import { expect, onTestFinished, test } from "vitest";
 import { landlockVersion } from "../../native-bindings/landlock.js";
 import { call } from "../../native-bindings/libc.js";
+import { findLauncher } from "../../src/exec/binary.js";
 import { ALWAYS_READABLE, ALWAYS_WRITABLE } from "../../src/exec/sandbox-paths.js";
 import { tempDir, testIf, UID } from "../support/system.js";
 import { begin, compileProbe, inDaemon, run, sh } from "./support.js";
@@ -131,6 +133,69 @@ sandboxTest("a sandboxed command can open its terminal as /dev/stdout", async ()
   const terminal = { stdio: ["terminal", "terminal", "terminal"], terminal: { rows: 3, columns: 4 } };
   expect((await run(sh("echo ran >/dev/stdout"), { ...confined(), ...terminal })).stdout).toBe("ran\r\n");
 });
+
+function passing(root, name, flags) {
+  const fd = openSync(`${root}/${name}/file`, flags);
+  onTestFinished(() => closeSync(fd));
+  return fd;
+}
+
+sandboxTest("a sandbox path that names a descriptor is the command's own, however it is spelt", async () => {
+  const { root } = folders();
+  symlinkSync("/dev/fd/2", `${root}/log`);
+  const stdio = [passing(root, "hidden", "r+"), "pipe", passing(root, "write", "w")];
+  for (const path of [
+    "/dev/stderr",
+    "/dev/fd/2",
+    "/proc/self/fd/2",
+    "/proc/thread-self/fd/2",
+    `${root}/log`,
+  ]) {
+    const script = sh(`(echo lost >/dev/stdin) 2>&1; echo ${path} >/dev/stderr`);
+    const { stdout } = await run(script, { stdio, ...confined({ write: [path] }) });
+    expect([stdout, readFileSync(`${root}/write/file`, "utf8")]).toEqual([
+      expect.stringContaining("denied"),
+      `${path}\n`,
+    ]);
+  }
+  expect(readFileSync(`${root}/hidden/file`, "utf8")).toBe("hidden");
+  const streams = ["/dev/stdin", "/dev/stdout", "/dev/stderr"];
+  expect((await run(sh("echo ran >/dev/stdout"), confined({ read: streams, write: streams }))).stdout).toBe(
+    "ran\n",
+  );
+});
+
+sandboxTest("such a path permits no more than the descriptor that the caller passed", async () => {
+  const { root } = folders();
+  const extra = [
+    [3, passing(root, "read", "r")],
+    [4, passing(root, "hidden", "a")],
+  ];
+  const script = sh("cat /dev/fd/3; echo more >>/dev/fd/4; echo lost >/dev/fd/3; cat /dev/fd/4");
+  const { stdout, stderr } = await run(script, { extra, ...confined({ write: ["/dev/fd/3", "/dev/fd/4"] }) });
+  expect([stdout, stderr.match(/Permission denied/g).length]).toEqual(["read", 2]);
+  expect(readFileSync(`${root}/hidden/file`, "utf8")).toBe("hiddenmore\n");
+});
+
+sandboxTest(
+  "and nothing that only the launcher has open, while /proc/self/cwd is the working folder",
+  async () => {
+    const { root } = folders();
+    const script = `${root}/script`;
+    const launcher = findLauncher();
+    writeFileSync(script, `#!/bin/sh\ncat file; true >>$0; head -c1 ${launcher}; true >>/dev/stdin`, {
+      mode: 0o755,
+    });
+    const write = [
+      "/proc/self/exe",
+      "/proc/self/cwd",
+      ...Array.from({ length: 30 }, (_, n) => `/dev/fd/${n}`),
+    ];
+    const stdio = [passing(root, "hidden", "r"), "pipe", "pipe"];
+    const { stdout, stderr } = await run([script], { stdio, cwd: `${root}/write`, ...confined({ write }) });
+    expect([stdout, stderr.match(/Permission denied/g).length]).toEqual(["write", 3]);
+  },
+);
 
 sandboxTest("without the network a command can make Unix sockets and no others", async () => {
   const probe = compileProbe();

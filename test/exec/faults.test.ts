@@ -96,7 +96,7 @@ for (const [fault, step, kind = "failed"] of [
   ["prlimit64:error=EPERM:when=1", "set the limits"],
   ["prlimit64:error=EPERM:when=2", "set the limits"],
   ["rt_sigprocmask:error=EINVAL", "unblock signals"],
-  ["execveat:error=ENOMEM", "execute the command", "shortage"],
+  ["execve:error=ENOMEM", "execute the command", "shortage"],
 ])
   tracedTest(`nothing runs after ${fault}, and the next command does`, async () => {
     const { launchers, untrace } = await tampered(fault);

@@ -138,13 +138,18 @@ test("what runs is the checked file, even if its path was given to another", asy
 test.for([
   ["O_RDONLY", constants.O_RDONLY],
   ["O_PATH", C.O_PATH],
-])("a script runs from a descriptor opened %s, and can find its own path", async ([, flags]) => {
-  const path = file('#!/bin/sh\necho "$0" "$1"; readlink -f "$0"');
-  const { stdout } = await run([path, "x"], {
-    commandFd: open(path, flags),
-    extra: [[3, open("/dev/null", "r")]],
-  });
-  expect(stdout).toMatch(new RegExp(`^/dev/fd/\\d+ x\n${path}\n$`));
+])("a script whose path is gone runs from a descriptor opened %s, also in Perl", async ([, flags]) => {
+  const path = file('#!/usr/bin/perl\nprint "$0 @ARGV"');
+  const commandFd = open(path, flags);
+  renameSync(path, `${path}.old`);
+  const { stdout } = await run([path, "x"], { commandFd, extra: [[3, open("/dev/null", "r")]] });
+  expect(stdout).toMatch(/^\/dev\/fd\/\d+ x$/);
+});
+
+test("a command may be named by one of its own descriptors", async () => {
+  const commandFd = open("/bin/sh", C.O_PATH);
+  const { stdout } = await run(["/proc/self/fd/5", "-c", "echo $0"], { commandFd, extra: [[5, commandFd]] });
+  expect(stdout).toBe("/proc/self/fd/5\n");
 });
 
 test.for([

@@ -1,9 +1,8 @@
-import { createHash } from "node:crypto";
 import * as fs from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import { follow, openEnd } from "../../src/policy/files/writers.js";
-import { authorize } from "../../src/policy/index.js";
+import { authorize, loadPolicy } from "../../src/policy/index.js";
 import { exec, rootTest, tempDir, testIf, UID } from "../support/system.js";
 import {
   afterMounting,
@@ -13,17 +12,17 @@ import {
   callerWith,
   load,
   loading,
+  mapForWriting,
   OTHER,
   openDescriptors,
   refusalOf,
   requestFor,
   save,
   script,
+  sha256Of,
   withLibrary,
   withRules,
 } from "./support.js";
-
-const sha256Of = (path) => createHash("sha256").update(fs.readFileSync(path)).digest("hex");
 
 function folderIn(parent, name, mode = 0o755) {
   fs.mkdirSync(`${parent}/${name}`);
@@ -102,6 +101,31 @@ describe("a policy that others can change", () => {
     fs.chmodSync(file, 0o666);
     expect(await afterMounting(readOnly, loading(volume))).toContain("writable by everyone");
   });
+
+  rootTest("is refused in any other folder that is read-only only as the server sees it", async () => {
+    const folder = folderIn(tempDir(), "shared", 0o777);
+    const path = save(withRules({}), `${folder}/policy.yaml`);
+    const readOnly = `mount --bind ${folder} ${folder}; mount -o remount,bind,ro ${folder}`;
+    const expectRefusal = async () =>
+      expect(await afterMounting(readOnly, loading(path))).toContain(`${folder} is writable by everyone`);
+    await expectRefusal();
+    // A link that another user made, and one of root's that another user could have renamed.
+    fs.symlinkSync("..2026_12_21", `${folder}/..data`);
+    fs.lchownSync(`${folder}/..data`, OTHER, OTHER);
+    await expectRefusal();
+    fs.symlinkSync("policy.yaml", `${folder}/current`);
+    fs.renameSync(`${folder}/current`, `${folder}/..data`);
+    await expectRefusal();
+  });
+
+  rootTest("loads with a warning if GID 0 can write it", async () => {
+    const path = save(withRules({}));
+    expect((await loadPolicy(path)).warnings).toEqual([]);
+    fs.chmodSync(path, 0o664);
+    expect((await loadPolicy(path)).warnings).toEqual([
+      expect.stringContaining(`${path} is writable by GID 0`),
+    ]);
+  });
 });
 
 describe("the command's file", () => {
@@ -145,6 +169,23 @@ describe("the command's file", () => {
       expect((await ask(policy, [command], { user })).reason).toBe(REFUSED);
   });
 
+  rootTest(
+    "is refused to a caller whose group can write it or its folder, though no account has that group",
+    async () => {
+      const folder = tempDir();
+      const command = script(`${folder}/tool`);
+      const policy = await load({ command, callers: { anyone: true } });
+      const callers = [{ gid: 0 }, { groups: [4, 0] }, {}, { uid: 0, gid: 0 }];
+      const verdicts = () => Promise.all(callers.map((caller) => allows(policy, [command], { caller })));
+      expect(await verdicts()).toEqual([true, true, true, true]);
+      for (const path of [command, folder]) {
+        fs.chmodSync(path, 0o775);
+        expect(await verdicts()).toEqual([false, false, true, true]);
+        fs.chmodSync(path, 0o755);
+      }
+    },
+  );
+
   test("is called missing or not executable only to a caller that may run it", async () => {
     const folder = tempDir();
     const command = ["missing", "plain", "fifo", "loop"].map((name) => `${folder}/${name}`);
@@ -176,26 +217,46 @@ describe("the command's file", () => {
 describe("sha256", () => {
   const bytesRead = () => Number(/rchar: (\d+)/.exec(fs.readFileSync("/proc/self/io", "utf8"))[1]);
 
-  test("is computed once, without holding up others, and again after a change that keeps size and mtime", async () => {
-    const command = script(`${tempDir()}/tool`);
-    const SIZE = 32 << 20;
-    fs.truncateSync(command, SIZE);
-    fs.utimesSync(command, 1, 1);
-    const policy = await load([{ command, sha256: sha256Of(command).toUpperCase() }, {}]);
-    // A file that changed a moment ago is hashed every time.
-    await sleep(2100);
-    const before = bytesRead();
-    let hashed = false;
-    const slow = Promise.all([1, 2, 3].map(() => allows(policy, [command]))).finally(() => {
-      hashed = true;
+  rootTest(
+    "is computed once, without holding up others, and again after a change that keeps size and mtime",
+    async () => {
+      const command = script(`${tempDir()}/tool`);
+      const SIZE = 32 << 20;
+      fs.truncateSync(command, SIZE);
+      fs.utimesSync(command, 1, 1);
+      const policy = await load([{ command, sha256: sha256Of(command).toUpperCase() }, {}]);
+      // A file that changed a moment ago is hashed every time.
+      await sleep(2100);
+      const before = bytesRead();
+      let hashed = false;
+      const slow = Promise.all([1, 2, 3].map(() => allows(policy, [command]))).finally(() => {
+        hashed = true;
+      });
+      await new Promise(setImmediate);
+      expect([await allows(policy, ["echo"]), hashed]).toEqual([true, false]);
+      expect([...(await slow), await allows(policy, [command])]).toEqual([true, true, true, true]);
+      expect(Math.round((bytesRead() - before) / SIZE)).toBe(1);
+      fs.writeFileSync(command, "#?", { flag: "r+" });
+      fs.utimesSync(command, 1, 1);
+      expect(await allows(policy, [command])).toBe(false);
+    },
+  );
+
+  test("is not remembered for a file that is changed through a shared mapping", async () => {
+    // Root's file, where root runs this, and another user's.
+    const commands = [UID, UID || OTHER].map((owner) => {
+      const command = script(`${tempDir()}/tool`);
+      fs.chownSync(command, owner, -1);
+      return command;
     });
-    await new Promise(setImmediate);
-    expect([await allows(policy, ["echo"]), hashed]).toEqual([true, false]);
-    expect([...(await slow), await allows(policy, [command])]).toEqual([true, true, true, true]);
-    expect(Math.round((bytesRead() - before) / SIZE)).toBe(1);
-    fs.writeFileSync(command, "#?", { flag: "r+" });
-    fs.utimesSync(command, 1, 1);
-    expect(await allows(policy, [command])).toBe(false);
+    const policy = await load({ command: commands, sha256: sha256Of(commands[0]), runAs: UID || OTHER });
+    const mapper = mapForWriting(commands);
+    await mapper.ready();
+    await sleep(2100);
+    const verdicts = () => Promise.all(commands.map((command) => allows(policy, [command])));
+    expect(await verdicts()).toEqual([true, true]);
+    await mapper.replace("one", "two");
+    expect(await verdicts()).toEqual([false, false]);
   });
 
   test("does not vouch for a file that is written while it is hashed", async () => {

@@ -1,8 +1,10 @@
-import { closeSync, readdirSync, writeFileSync } from "node:fs";
+import { createHash } from "node:crypto";
+import { closeSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { expect } from "vitest";
 import { authorize, loadPolicy } from "../../src/policy/index.js";
 import { isError, PolicyError } from "../../src/policy/problems.js";
 import { inspect } from "../../src/tools/policy/inspect.js";
-import { exec, NODE, PACKAGE, tempDir } from "../support/system.js";
+import { exec, NODE, PACKAGE, start, tempDir } from "../support/system.js";
 
 /** UIDs without a passwd entry. */
 export const CALLER = 61001;
@@ -70,6 +72,21 @@ export const allows = async (...question) => (await ask(...question)).kind === "
 export function script(path, mode = 0o755) {
   writeFileSync(path, "#!/bin/sh\necho one\n", { mode });
   return path;
+}
+
+export const sha256Of = (path) => createHash("sha256").update(readFileSync(path)).digest("hex");
+
+/** Maps files, closes them and dirties their pages, after which a write moves no time stamp. */
+export function mapForWriting(paths, prefix = []) {
+  const mapper = start([...prefix, "python3", `${PACKAGE}/test/fixtures/mapper.py`, ...paths]);
+  const says = (word) => expect.poll(() => mapper.stdout).toContain(word);
+  return {
+    ready: () => says("mapped"),
+    replace(old, next) {
+      mapper.child.stdin.write(`${old} ${next}\n`);
+      return says("written");
+    },
+  };
 }
 
 export const openDescriptors = () => readdirSync("/proc/self/fd").length;

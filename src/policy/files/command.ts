@@ -2,11 +2,13 @@ import { constants } from "node:fs";
 import { C } from "../../../native-bindings/abi.js";
 import { errnoOf } from "../../wire/errors.js";
 import type { CommandFile } from "../request.js";
-import { follow, openEnd, type Writer } from "./writers.js";
+import { follow, openEnd, type Trail, type Writer } from "./writers.js";
 
 export interface CommandFacts {
   readonly file: CommandFile;
   readonly writers: readonly Writer[];
+  /** Present if it is open. */
+  readonly trail?: Trail;
   /** Present if a rule pins it, and it could be read. */
   readonly sha256?: string;
 }
@@ -20,7 +22,7 @@ export async function openCommand(command: string, readable: boolean): Promise<C
     if (!trail.stats.isFile()) return unusable("it is not a regular file");
     if ((trail.stats.mode & 0o111) === 0) return unusable("it has no execute permission");
     const fd = openEnd(trail, readable ? constants.O_RDONLY : C.O_PATH);
-    return { file: { kind: "open", fd }, writers: trail.writers };
+    return { file: { kind: "open", fd }, writers: trail.writers, trail };
   } catch (error) {
     const errno = errnoOf(error);
     if (errno === "ENOENT" || errno === "ENOTDIR") return { file: { kind: "not-found" }, writers: [] };

@@ -36,7 +36,13 @@ export async function readSources(
 
   function checkWriters(file: string, writers: readonly Writer[]): void {
     const stranger = trusted && strangerAmong(writers, trusted);
-    if (!stranger) return;
+    if (!stranger) {
+      const byGroup = trusted && writers.find(({ gid }) => gid === 0);
+      if (!byGroup) return;
+      const message = `any process with GID 0 can change the policy: ${showWriter(byGroup)}`;
+      problems.push(warningAt(wholeFile(file), message, "containers often have that group: use chmod g-w"));
+      return;
+    }
     const remedy = typeof stranger.who === "number" ? "chown root" : "chmod go-w";
     const hint = `only root and the server's user may: use ${remedy}, or move the policy`;
     problems.push(errorAt(wholeFile(file), `others can change the policy: ${showWriter(stranger)}`, hint));

@@ -14,13 +14,15 @@ import {
 import { posix } from "node:path";
 import { findGroup, findUser } from "../../../native-bindings/accounts.js";
 import { hasAcl } from "../../../native-bindings/acl.js";
-import type { Uid } from "../../../native-bindings/ids.js";
+import type { Gid, Uid } from "../../../native-bindings/ids.js";
 import { errnoOf } from "../../wire/errors.js";
 
 /** Someone other than root who can change `path`: its owner, its group, or everyone. */
 export interface Writer {
   readonly path: string;
   readonly who: Uid | "group" | "everyone";
+  /** It is the owner's private group that can write. A process can hold a group that no account lists. */
+  readonly gid?: Gid;
 }
 
 export interface Trail {
@@ -45,9 +47,16 @@ async function hasPrivateGroup(path: string, { uid, gid }: Stats): Promise<boole
   return [...group.members, ...sharing.map(([name]) => name)].every((name) => name === owner.name);
 }
 
-function isMountedReadOnly(path: string): boolean {
+/**
+ * Kubernetes mounts a ConfigMap read-only, and leaves its folder at mode 0777. Any other folder that is
+ * read-only here may well be written through another mount.
+ */
+function isKubernetesVolume(folder: string): boolean {
   try {
-    accessSync(path, constants.W_OK);
+    const link = `${folder}/..data`;
+    // Others could give that name to any link of root's in the folder, but could not choose its target.
+    if (lstatSync(link).uid === 0 && /^\.\.[^/]+$/.test(readlinkSync(link)))
+      accessSync(folder, constants.W_OK);
     return false;
   } catch (error) {
     return errnoOf(error) === "EROFS";
@@ -57,10 +66,10 @@ function isMountedReadOnly(path: string): boolean {
 /** The writers of one file or folder. */
 export async function writersOf(path: string, stats: Stats): Promise<Writer[]> {
   const owner: Writer[] = stats.uid === 0 ? [] : [{ path, who: stats.uid }];
-  // Kubernetes mounts a ConfigMap read-only, and leaves its folder at mode 0777.
-  if ((stats.mode & 0o022) === 0 || (stats.isDirectory() && isMountedReadOnly(path))) return owner;
+  if ((stats.mode & 0o022) === 0 || (stats.isDirectory() && isKubernetesVolume(path))) return owner;
   if (stats.mode & 0o002) return [...owner, { path, who: "everyone" }];
-  return (await hasPrivateGroup(path, stats)) ? owner : [...owner, { path, who: "group" }];
+  const isPrivate = await hasPrivateGroup(path, stats);
+  return [...owner, isPrivate ? { path, who: stats.uid, gid: stats.gid } : { path, who: "group" }];
 }
 
 /** Follows an absolute path that the administrator chose. Throws the system's error if it cannot. */
@@ -100,10 +109,11 @@ export function openEnd({ path, stats }: Trail, flags: number): number {
 }
 
 export function strangerAmong(writers: readonly Writer[], trusted: readonly Uid[]): Writer | undefined {
-  return writers.find(({ who }) => typeof who !== "number" || !trusted.includes(who));
+  return writers.find(({ who }) => typeof who !== "number" || (who !== 0 && !trusted.includes(who)));
 }
 
-export function showWriter({ path, who }: Writer): string {
+export function showWriter({ path, who, gid }: Writer): string {
+  if (gid !== undefined) return `${path} is writable by GID ${gid}`;
   if (typeof who === "number") return `${path} is owned by UID ${who}`;
   return `${path} is writable by ${who === "group" ? "its group" : "everyone"}`;
 }

@@ -10,6 +10,7 @@ import { digestOf } from "../../policy/files/digest.js";
 import { follow, showWriter, strangerAmong, type Writer, writersOf } from "../../policy/files/writers.js";
 import { type Problem, warningAt } from "../../policy/problems.js";
 import type { Rule } from "../../policy/rules.js";
+import { type Remark, remarkOnPin, remarkOnScript } from "./lint-start.js";
 
 /** The names that say what a program is: its own, and that of the file behind its symlinks. */
 export function programNames(path: string): string[] {
@@ -22,24 +23,32 @@ export function programNames(path: string): string[] {
   }
 }
 
-async function examine(path: string, pinned: boolean): Promise<CommandFacts> {
-  const facts = await openCommand(path, pinned);
-  if (facts.file.kind !== "open") return facts;
+async function examine(path: string, { sha256: pins }: Rule): Promise<CommandFacts & { onPin?: Remark }> {
+  const opened = await openCommand(path, pins !== undefined);
+  if (opened.file.kind !== "open") return opened;
   try {
-    return { ...facts, sha256: pinned ? await digestOf(facts.file.fd) : undefined };
+    const facts = { ...opened, sha256: pins && (await digestOf(opened.file.fd)) };
+    return pins?.some((pin) => pin === facts.sha256) ? { ...facts, onPin: await remarkOnPin(facts) } : facts;
   } finally {
-    closeSync(facts.file.fd);
+    closeSync(opened.file.fd);
   }
+}
+
+/** A private group that callers are in, or that of root, which containers give to any process. */
+function remarkOnGroup({ callers }: Rule, writers: readonly Writer[]): Remark | undefined {
+  const writer = writers.find(({ gid }) => gid === 0 || (gid !== undefined && callers.gids.includes(gid)));
+  const effect = "is writable by a group, and will be refused to callers who are in it";
+  return writer && [`${effect}: ${showWriter(writer)}`, "use chmod g-w"];
 }
 
 export async function lintCommands(rule: Rule, server: Uid): Promise<Problem[]> {
   const problems: Problem[] = [];
   for (const { value: path, at } of rule.commands) {
-    const { file, writers, sha256 } = await examine(path, rule.sha256 !== undefined);
+    const { file, writers, sha256, onPin } = await examine(path, rule);
     const trusted = rule.runAs.map((one) => (one === "caller" ? [server] : [server, one.uid]));
     const stranger = trusted.map((uids) => strangerAmong(writers, uids)).find(Boolean);
     const byCaller = writers.find(
-      ({ who }) => who !== server && rule.callers.uids.some((uid) => uid === who),
+      ({ who, gid }) => gid === undefined && who !== server && rule.callers.uids.some((uid) => uid === who),
     );
     // One name in several folders is how a rule covers several systems.
     const isElsewhere = (): boolean =>
@@ -54,6 +63,10 @@ export async function lintCommands(rule: Rule, server: Uid): Promise<Problem[]> 
     } else if (byCaller) warn(`the command ${path} is writable by a caller: ${showWriter(byCaller)}`);
     else if (rule.sha256 && !rule.sha256.some((pin) => pin === sha256)) {
       warn(`the command ${path} does not have the pinned sha256`, `its digest is ${sha256}`);
+    }
+    if (file.kind !== "open" || stranger) continue;
+    for (const remark of [remarkOnGroup(rule, writers), onPin, remarkOnScript(rule, path)]) {
+      if (remark) warn(`the command ${path} ${remark[0]}`, remark[1]);
     }
   }
   return problems;
@@ -88,7 +101,12 @@ export async function lintFolders(rule: Rule, server: Uid): Promise<Problem[]> {
   for (const matcher of rule.args === "any" ? [] : rule.args) {
     for (const folder of matcher.kind === "under" ? matcher.folders : []) {
       for (const writer of await writersOfFolder(folder)) {
-        if (writer.who === server || !(await isCaller(rule, writer))) continue;
+        const { who, gid } = writer;
+        const isOpen =
+          gid === undefined
+            ? who !== server && (await isCaller(rule, writer))
+            : rule.callers.gids.includes(gid);
+        if (!isOpen) continue;
         const message = `"under" names ${folder}, which a caller can write: ${showWriter(writer)}`;
         problems.push(warningAt(matcher.at, message, hint));
         break;

@@ -4,6 +4,7 @@ import { type Problem, warningAt } from "../../policy/problems.js";
 import type { RunAs } from "../../policy/request.js";
 import type { Matcher, Rule } from "../../policy/rules.js";
 import { lintCommands, lintFolders, programNames } from "./lint-files.js";
+import { lintSandbox } from "./lint-start.js";
 import { reachOf } from "./patterns.js";
 import { HAS_ESCAPE, INTERACTIVE, INTERPRETER, PAGER, RISKY_VARIABLE } from "./programs.js";
 import { shadowsOf } from "./shadows.js";
@@ -110,7 +111,7 @@ export async function lint(policy: Policy, serverUser: "given" | "assumed"): Pro
   const problems: Problem[] = [];
   for (const [order, rule] of policy.rules.entries()) {
     problems.push(
-      ...[lintEscapes, lintPatterns, lintVariables].flatMap((check) => check(rule)),
+      ...[lintEscapes, lintPatterns, lintVariables, lintSandbox].flatMap((check) => check(rule)),
       ...lintCallers(rule, perhapsRoot),
       ...lintOrder(policy, rule, order),
       ...(await lintCommands(rule, policy.server.uid)),

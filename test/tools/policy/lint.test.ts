@@ -1,7 +1,7 @@
-import { chmodSync, chownSync, symlinkSync } from "node:fs";
+import { chmodSync, chownSync, symlinkSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { lint } from "../../../src/tools/policy/lint.js";
-import { CALLER, load, loadForRoot, OTHER, script } from "../../policy/support.js";
+import { CALLER, load, loadForRoot, OTHER, script, sha256Of } from "../../policy/support.js";
 import { rootTest, tempDir } from "../../support/system.js";
 
 const messagesFor = async (policy) => (await lint(policy, "given")).map(({ message }) => message);
@@ -99,4 +99,42 @@ rootTest("a folder draws a warning only if a caller of the rule can write it", a
     await warns({ groups: 7000 }),
     await warns({ users: CALLER }),
   ]).toEqual([true, true, false]);
+});
+
+rootTest(
+  "a command that will not start as from a shell is named, and so is one that GID 0 can write",
+  async () => {
+    const rules = [
+      (command) => chmodSync(command, 0o775),
+      (command) => writeFileSync(command, "echo one"),
+      (_, folder) => chmodSync(folder, 0o700),
+      (command) => chownSync(command, OTHER, OTHER) ?? { sha256: sha256Of(command) },
+      (command, folder) => chownSync(folder, OTHER, OTHER) ?? { sha256: sha256Of(command) },
+      (command) => ({ sha256: sha256Of(command) }),
+    ].map((arrange) => {
+      const folder = tempDir();
+      const command = script(`${folder}/tool`);
+      return { command, runAs: OTHER, ...arrange(command, folder) };
+    });
+    const parts = [
+      "writable by GID 0",
+      "no #! line",
+      "cannot enter",
+      "pinned but not root's alone",
+      "not see its own path",
+    ];
+    expect(await messagesFor(await loadForRoot(rules))).toEqual(
+      parts.map((part) => expect.stringContaining(part)),
+    );
+  },
+);
+
+test("a sandbox path that leads through a descriptor is named", async () => {
+  const link = `${tempDir()}/log`;
+  symlinkSync("/dev/stderr", link);
+  const named = ["/dev/stdin", "/dev/fd/99", "/proc/thread-self/fd/1", "/proc/self/exe", link];
+  const sandbox = { read: ["/proc/self", "/dev/null", "/no/such", named[0]], write: named.slice(1) };
+  expect(await warningsFor({ sandbox })).toEqual(
+    named.map((path) => expect.stringContaining(`path ${path} is`)),
+  );
 });
