@@ -7,6 +7,8 @@ import { onTestFinished, test } from "vitest";
 export const PACKAGE = process.env.PEEREXEC_TEST_PACKAGE;
 export const NODE = `${PACKAGE}/node`;
 export const CLI = [NODE, `${PACKAGE}/bin/peerexec.cjs`];
+/** scripts/check-peerdo.sh puts a build with sanitizers in its place. */
+export const PEERDO = process.env.PEEREXEC_TEST_PEERDO ?? `${PACKAGE}/dist/peerdo`;
 export const UID = process.geteuid();
 
 /** A test that needs something of the machine. Without it the test skips, except as root in CI. */

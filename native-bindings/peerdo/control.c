@@ -1,0 +1,143 @@
+// The calls that act on the running command. They are made one after another, so that signals arrive in
+// the order in which they came.
+#include "peerdo.h"
+#include "fields.h"
+#include <signal.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+// A server that hangs must not make this process deaf to Ctrl-C. Dying ends the command, or the request.
+enum { ANSWER_MS = 3000, START_MS = 1000 };
+
+static const struct options *options;
+static struct link *current, second;
+static uint8_t id_bytes[128], request_bytes[512], response_bytes[512];
+static struct buffer id = BUFFER_IN(id_bytes);
+static struct call call;
+static bool calling, retried;
+
+static struct order orders[64];
+static size_t order_count;
+// The signal to die of if nothing is heard by the deadline, or 0.
+static int overdue_signal;
+static int64_t deadline;
+
+static int64_t now_ms(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec * INT64_C(1000) + time.tv_nsec / 1000000;
+}
+
+static bool is_fatal(struct order order) { return order.kind == ORDER_SIGNAL && is_forwarded(order.number); }
+
+static void renew_deadline(void) {
+  overdue_signal = 0;
+  for (size_t i = order_count; i-- > 0;)
+    if (is_fatal(orders[i])) overdue_signal = orders[i].number;
+  deadline = now_ms() + (held(&id).size > 0 ? ANSWER_MS : START_MS);
+}
+
+int patience_left(void) {
+  if (!overdue_signal) return -1;
+  int64_t left = deadline - now_ms();
+  if (left <= 0) die_of(overdue_signal);
+  return left;
+}
+
+void begin_control(struct link *link, const struct options *given) {
+  current = link;
+  options = given;
+  call.unsent = (struct buffer)BUFFER_IN(request_bytes);
+  call.unread = (struct buffer)BUFFER_IN(response_bytes);
+}
+
+void name_job(struct slice name) {
+  put(&id, name);
+  if (held(&id).size == 0) fail("the server gave the command no usable ID");
+  renew_deadline();
+}
+
+struct link *second_link(void) {
+  return current == &second ? current : NULL;
+}
+
+void give_order(struct order order) {
+  // As in the kernel, what is still waiting is not queued again.
+  size_t place = calling;
+  while (place < order_count && (orders[place].kind != order.kind || orders[place].number != order.number))
+    place++;
+  if (place == COUNT(orders)) return;
+  if (place == order_count) order_count++;
+  orders[place] = order;
+  if (!overdue_signal) renew_deadline();
+}
+
+static const char *put_request(struct buffer *message, const struct order *order) {
+  if (order->kind == ORDER_RESIZE) {
+    put_bytes(message, RESIZE_REQUEST__ID, held(&id));
+    put_integer(message, RESIZE_REQUEST__ROWS, order->terminal.rows);
+    put_integer(message, RESIZE_REQUEST__COLUMNS, order->terminal.columns);
+    return "Resize";
+  }
+  if (order->kind == ORDER_CLOSE_OUTPUT) {
+    put_bytes(message, CLOSE_OUTPUT_REQUEST__ID, held(&id));
+    put_integer(message, CLOSE_OUTPUT_REQUEST__NUMBER, order->number);
+    return "CloseOutput";
+  }
+  char name[16];
+  snprintf(name, sizeof name, "SIG%s", signal_name(order->number));
+  put_bytes(message, KILL_REQUEST__ID, held(&id));
+  put_bytes(message, KILL_REQUEST__SIGNAL, slice_of(name));
+  if (order->terminal.rows > 0) put_terminal(message, KILL_REQUEST__TERMINAL, &order->terminal);
+  return "Kill";
+}
+
+// After GOAWAY the command goes on over the old connection, which takes no new calls.
+static void reconnect(void) {
+  int fd = dial_again(options);
+  if (fd < 0) return;
+  if (second_link()) close(second.fd);
+  open_link(current = &second, fd);
+}
+
+static void send_first_order(void) {
+  forget_ended_calls(&current->session);
+  if (!current->session.takes_calls) reconnect();
+  reset_call(&call);
+  size_t begun = begin_message(&call);
+  const char *method = put_request(&call.unsent, orders);
+  end_message(&call, begun);
+  call.closing = calling = true;
+  open_call(&current->session, &call, method);
+}
+
+static struct order finish_first_order(void) {
+  struct order order = orders[0];
+  memmove(orders, orders + 1, --order_count * sizeof *orders);
+  // A command that has just ended gets the time that is left to deliver its output and its own exit code.
+  if (call.status == STATUS_NOT_FOUND) return order;
+  bool is_signal = order.kind != ORDER_RESIZE && order.kind != ORDER_CLOSE_OUTPUT;
+  if (call.status != STATUS_OK && is_signal) {
+    complain("cannot send SIG%s: %.*s", signal_name(order.number), (int)call.details_size, call.details);
+    // A rule may keep these two from its command, which then goes on.
+    bool withheld =
+        call.status == STATUS_PERMISSION_DENIED && (order.number == SIGUSR1 || order.number == SIGUSR2);
+    if (is_fatal(order) && !withheld) die_of(order.number);
+    // Nothing else would ever wake the command.
+    if (order.number == SIGCONT) fail("the command is ended, since it cannot be continued");
+  }
+  renew_deadline();
+  return order;
+}
+
+bool advance_orders(void) {
+  while (order_count > 0 && held(&id).size > 0) {
+    if (!calling) send_first_order();
+    if (!call.over) break;
+    calling = false;
+    retried = call.unheard && !retried;
+    if (!retried && finish_first_order().kind == ORDER_SUSPEND) return true;
+  }
+  return false;
+}

@@ -1,0 +1,99 @@
+// Moves a session's bytes over its socket, and descriptors with them. Nothing here waits, except
+// await_answer.
+#include "peerdo.h"
+#include <errno.h>
+#include <inttypes.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+// As many as the server takes with one byte.
+enum { FDS_PER_WRITE = 64 };
+
+void open_link(struct link *link, int fd) {
+  link->fd = fd;
+  link->fds_queued = link->fds_sent = 0;
+  begin_session(&link->session);
+}
+
+void put_descriptor(struct link *link, struct buffer *message, uint32_t field, int fd) {
+  struct stat facts;
+  if (link->fds_queued == COUNT(link->fds)) fail("too many descriptors to pass");
+  if (fstat(fd, &facts) != 0) fail("cannot pass descriptor %d: %s", fd, strerror(errno));
+  link->fds[link->fds_queued++] = fd;
+  char url[80];
+  snprintf(url, sizeof url, "inode://%ju/%ju#%zu", (uintmax_t)facts.st_dev, (uintmax_t)facts.st_ino,
+           link->fds_queued);
+  put_bytes(message, field, slice_of(url));
+}
+
+static ssize_t send_some(struct link *link, struct slice bytes) {
+  union {
+    struct cmsghdr header;
+    char room[CMSG_SPACE(FDS_PER_WRITE * sizeof(int))];
+  } control = {.room = {0}};
+  size_t count = link->fds_queued - link->fds_sent;
+  if (count > FDS_PER_WRITE) {
+    count = FDS_PER_WRITE;
+    bytes.size = 1;
+  }
+  struct iovec part = {(void *)bytes.data, bytes.size};
+  struct msghdr message = {.msg_iov = &part, .msg_iovlen = 1};
+  if (count > 0) {
+    control.header.cmsg_level = SOL_SOCKET;
+    control.header.cmsg_type = SCM_RIGHTS;
+    control.header.cmsg_len = CMSG_LEN(count * sizeof(int));
+    memcpy(control.room + CMSG_LEN(0), link->fds + link->fds_sent, count * sizeof(int));
+    message.msg_control = &control;
+    message.msg_controllen = CMSG_SPACE(count * sizeof(int));
+  }
+  ssize_t sent = sendmsg(link->fd, &message, MSG_DONTWAIT | MSG_NOSIGNAL);
+  if (sent > 0) link->fds_sent += count;
+  return sent;
+}
+
+struct pollfd send_and_watch(struct link *link) {
+  struct session *session = &link->session;
+  while (!session->ended) {
+    write_frames(session);
+    struct slice output = held(&session->output);
+    if (output.size == 0) return (struct pollfd){link->fd, POLLIN, 0};
+    ssize_t sent = send_some(link, output);
+    if (sent >= 0) drop(&session->output, sent);
+    else if (errno == EAGAIN || errno == EINTR) return (struct pollfd){link->fd, POLLIN | POLLOUT, 0};
+    // A server that has hung up may have answered first, and reading will tell.
+    else if (errno == EPIPE || errno == ECONNRESET) clear(&session->output);
+    else fail("cannot send to the server: %s", strerror(errno));
+  }
+  return (struct pollfd){.fd = -1};
+}
+
+// With no room for control messages, the kernel closes any descriptor that the server sends.
+void receive(struct link *link) {
+  static uint8_t bytes[2 * FRAME_BYTES];
+  ssize_t size = recv(link->fd, bytes, sizeof bytes, MSG_DONTWAIT);
+  if (size > 0) {
+    put(&link->session.input, (struct slice){bytes, size});
+    read_frames(&link->session);
+  } else if (size == 0 || (errno != EAGAIN && errno != EINTR)) {
+    end_session(&link->session, "the connection to the server was lost");
+  }
+}
+
+struct slice await_answer(struct link *link, struct call *call, const char *method) {
+  call->closing = true;
+  open_call(&link->session, call, method);
+  struct slice answer = {0};
+  while (!call->over) {
+    struct pollfd watched = send_and_watch(link);
+    if (poll(&watched, 1, -1) < 0 && errno != EINTR) fail("cannot wait for the server: %s", strerror(errno));
+    receive(link);
+    // This ends a call whose answer could never fit.
+    peek_message(call, &answer);
+  }
+  forget_ended_calls(&link->session);
+  if (call->status != STATUS_OK) return (struct slice){0};
+  if (!peek_message(call, &answer)) fail("the server ended the call without a result");
+  return answer;
+}

@@ -1,0 +1,80 @@
+// sudo -l and sudo -v, in sudo's words, since programs read them.
+#include "peerdo.h"
+#include "fields.h"
+#include <sys/utsname.h>
+#include <unistd.h>
+
+static struct slice ask(struct link *link, struct call *call, const char *method) {
+  reset_call(call);
+  end_message(call, begin_message(call));
+  struct slice answer = await_answer(link, call, method);
+  if (call->status == STATUS_OK) return answer;
+  complain_of(call);
+  _exit(failure_code);
+}
+
+static void print_each(struct slice rule, uint32_t number, const char *first, const char *between) {
+  for (struct field field; next_field(&rule, &field);) {
+    if (field.number != number) continue;
+    fputs(first, stdout);
+    print_escaped(stdout, field.bytes);
+    first = between;
+  }
+}
+
+static void print_rule(struct slice rule) {
+  struct slice rest = rule;
+  for (struct field command; next_field(&rest, &command);) {
+    if (command.number != RULE__COMMANDS) continue;
+    print_each(rule, RULE__RUN_AS, "    (", ", ");
+    fputs(") NOPASSWD: ", stdout);
+    print_escaped(stdout, command.bytes);
+    // In sudoers, a command alone takes any arguments, and "" takes none.
+    struct slice last = find_bytes(rule, RULE__ARGS);
+    if (!last.data) fputs(" \"\"", stdout);
+    else if (!equals(last, "<any arguments>")) print_each(rule, RULE__ARGS, " ", " ");
+    putchar('\n');
+  }
+}
+
+int list_rules(struct link *link, struct call *call, const struct options *options) {
+  struct slice name = find_bytes(ask(link, call, "Whoami"), WHOAMI_RESPONSE__USER);
+  char user[256];
+  if (name.size > 0) snprintf(user, sizeof user, "%.*s", (int)name.size, name.data);
+  else snprintf(user, sizeof user, "#%u", geteuid());
+  struct utsname system;
+  uname(&system);
+
+  struct slice rules = ask(link, call, "ListRules");
+  if (!find_bytes(rules, LIST_RULES_RESPONSE__RULES).data)
+    fail("Sorry, user %s may not run sudo on %s: no rule of the peerexec policy names it", user,
+         system.nodename);
+  if (options->action == VALIDATE) return 0;
+  fputs("User ", stdout);
+  print_escaped(stdout, slice_of(user));
+  fputs(" may run the following commands on ", stdout);
+  print_escaped(stdout, slice_of(system.nodename));
+  puts(":");
+  for (struct field field; next_field(&rules, &field);)
+    if (field.number == LIST_RULES_RESPONSE__RULES) print_rule(field.bytes);
+  return finish_printing();
+}
+
+int check_command(struct link *link, struct call *call, const struct options *options) {
+  put_start(link, call, options, NULL);
+  struct slice answer = await_answer(link, call, "Check");
+  if (call->status == STATUS_UNIMPLEMENTED)
+    fail("this server is too old to answer -l COMMAND; -l alone works");
+  if (call->status != STATUS_OK) {
+    // To a plain no, sudo adds nothing.
+    if (call->status != STATUS_PERMISSION_DENIED) complain_of(call);
+    return failure_code;
+  }
+  print_escaped(stdout, find_bytes(answer, CHECK_RESPONSE__COMMAND));
+  for (char **word = options->argv + 1; *word; word++) {
+    putchar(' ');
+    print_escaped(stdout, slice_of(*word));
+  }
+  putchar('\n');
+  return finish_printing();
+}

@@ -1,0 +1,94 @@
+#include "peerdo.h"
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+// Static, and zero until used, so that the pages of a large buffer cost nothing.
+static struct options options;
+static struct link server;
+static struct call call;
+static uint8_t request_bytes[MAX_REQUEST_BYTES], response_bytes[MAX_RESPONSE_BYTES];
+
+static const char *setting(const char *name) {
+  const char *value = getenv(name);
+  return value && *value ? value : NULL;
+}
+
+// The server sets the first variable, and its command leads a process group. So does a job of a shell that
+// the server started, but shells set the second.
+static bool is_servers_command(void) {
+  return getenv("PEEREXEC_CALLER_PID") && getpgrp() == getpid() && !getenv("SHLVL");
+}
+
+static void read_command_line(int argc, char **argv) {
+  char *slash = strrchr(argv[0], '/');
+  program_name = argv[0] = slash ? slash + 1 : argv[0];
+  options.name = strcmp(argv[0], "peerdo") == 0 ? AS_PEERDO
+                 : strcmp(argv[0], "sudo") == 0 ? AS_SUDO
+                                                : AS_COMMAND;
+  if (options.name == AS_SUDO) failure_code = 1;
+  if (options.name == AS_COMMAND) program_name = "peerdo";
+  // The server would take every user of such a file for its owner.
+  if (getuid() != geteuid() || getgid() != getegid()) fail("peerdo must not be setuid or setgid");
+
+  options.address = setting("PEEREXEC_SOCKET");
+  if (setting("PEEREXEC_SERVER_UID"))
+    options.server_uid = parse_uid(setting("PEEREXEC_SERVER_UID"), "PEEREXEC_SERVER_UID");
+  if (options.name == AS_PEERDO) parse_peerdo(&options, argc, argv);
+  else if (options.name == AS_SUDO) parse_sudo(&options, argc, argv);
+  else options.argv = argv;
+  if (options.name == AS_COMMAND && is_servers_command())
+    fail("the server's %s is a link to peerdo, which would ask the server for %s again; name the real "
+         "program in "
+         "the rule, or keep the link out of the server's search path",
+         argv[0], argv[0]);
+  make_paths_absolute(&options);
+}
+
+static int report_failed_call(void) {
+  complain_of(&call);
+  bool denied = call.status == STATUS_PERMISSION_DENIED;
+  if (options.name == AS_SUDO) {
+    // Ansible and others know a refusal by this very line.
+    if (denied && (options.non_interactive || !isatty(2))) complain("a password is required");
+    return failure_code;
+  }
+  if (denied || call.status == STATUS_UNAUTHENTICATED || call.status == STATUS_FAILED_PRECONDITION)
+    return EXIT_REFUSED;
+  return call.status == STATUS_NOT_FOUND ? EXIT_NOT_FOUND : failure_code;
+}
+
+// A server from before offers would ignore this process's folder, and take a relative path in its own. It
+// is known by its lack of Check, and is then asked for the folder outright, which it grants or denies.
+static bool require_folder_of_old_server(const char *argument) {
+  put_start(&server, &call, &options, NULL);
+  await_answer(&server, &call, "Check");
+  bool is_old = call.status == STATUS_UNIMPLEMENTED;
+  if (!is_old && call.status != STATUS_OK) exit(report_failed_call());
+  if (is_old && !(options.cwd = own_folder()))
+    fail("%s is relative to a folder that no longer exists", argument);
+  reset_call(&call);
+  return is_old;
+}
+
+int main(int argc, char **argv) {
+  static char error_buffer[BUFSIZ];
+  setvbuf(stderr, error_buffer, _IOFBF, sizeof error_buffer);
+  if (argc < 1 || !*argv[0]) fail("it was started without a name");
+  read_command_line(argc, argv);
+  fill_closed_streams();
+  call.unsent = (struct buffer)BUFFER_IN(request_bytes);
+  call.unread = (struct buffer)BUFFER_IN(response_bytes);
+  open_link(&server, dial(&options));
+  if (options.action == LIST && *options.argv) return check_command(&server, &call, &options);
+  if (options.action != RUN) return list_rules(&server, &call, &options);
+
+  const char *relative = options.cwd ? NULL : relative_argument(&options);
+  bool folder_required = relative && require_folder_of_old_server(relative);
+  struct streams streams = plan_streams(&options);
+  run(&server, &call, &options, &streams);
+  if (folder_required && call.status == STATUS_PERMISSION_DENIED)
+    complain("%s is relative to your folder, which a server of this age enters only under a rule's cwd.allow",
+             relative);
+  return report_failed_call();
+}

@@ -1,0 +1,179 @@
+// peerdo asks the daemon to run one command, and stands in for that command until it ends. It has no
+// rights of its own and decides nothing. It never forks: the daemon takes bytes only from the process
+// that connected.
+//
+//   main.c      what is asked for, under which name
+//   options.c   peerdo's command line, and the parts that sudo's shares
+//   sudo.c      sudo's command line
+//   listing.c   sudo -l and -v
+//   folder.c    the caller's folder
+//   streams.c   which descriptors are passed, and which relayed
+//   dial.c      finds and checks the server
+//   link.c      the socket under a session of wire.h
+//   messages.c  the proto's messages, with the numbers of fields.h
+//   run.c       the Run call: input, output and the ending
+//   control.c   the calls that signal and resize the command
+//   signals.c   this process's own signals
+//   terminal.c  this process's own terminal
+//   text.c      what it prints
+#pragma once
+#define _GNU_SOURCE
+#include "wire.h"
+#include <getopt.h>
+#include <poll.h>
+#include <stdio.h>
+#include <sys/types.h>
+#include <termios.h>
+
+enum { EXIT_TIMED_OUT = 124, EXIT_FAILED, EXIT_REFUSED, EXIT_NOT_FOUND };
+enum { MAX_FD = 1023, MAX_VARIABLES = 4096 };
+// The kernel gives a program at most 6 MiB of arguments and variables.
+enum { MAX_REQUEST_BYTES = 8 << 20, MAX_RESPONSE_BYTES = 8 << 20 };
+
+struct variable {
+  struct slice name;
+  const char *value;
+};
+
+struct options {
+  enum { AS_PEERDO, AS_SUDO, AS_COMMAND } name;
+  enum { RUN, LIST, VALIDATE } action;
+  char **argv;
+  const char *address, *user, *cwd;
+  uid_t server_uid;
+  uint64_t timeout_ms;
+  bool terminal, preserve_env, non_interactive;
+  bool fds[MAX_FD + 1];
+  size_t variable_count;
+  struct variable variables[MAX_VARIABLES];
+};
+
+// options.c, sudo.c
+void parse_peerdo(struct options *options, int argc, char **argv);
+void parse_sudo(struct options *options, int argc, char **argv);
+int next_option(struct options *options, int argc, char **argv, const char *letters,
+                const struct option *names);
+const char *option_value(const char *option);
+uid_t parse_uid(const char *text, const char *where);
+void set_variable(struct options *options, const char *text, size_t size);
+
+// folder.c
+const char *own_folder(void);
+int open_own_folder(void);
+void make_paths_absolute(struct options *options);
+const char *relative_argument(const struct options *options);
+
+// streams.c
+struct streams {
+  enum { NO_TERMINAL, TERMINAL_IF_PERMITTED, TERMINAL } terminal;
+  bool passed[3], merged;
+  // The keyboard is left to other programs until the command shows that it needs it.
+  bool shares_keyboard;
+  // The command starts in the background of its terminal, if it gets one.
+  bool background;
+  // Where relayed input comes from and the command's stdout goes, or -1.
+  int input, output;
+};
+void fill_closed_streams(void);
+struct streams plan_streams(const struct options *options);
+
+// dial.c
+const char *after(const char *text, const char *prefix);
+int dial(const struct options *options);
+int dial_again(const struct options *options);
+
+// link.c
+struct link {
+  int fd;
+  // Every descriptor of a command, and the folder for each of two calls.
+  int fds[MAX_FD + 3];
+  size_t fds_queued, fds_sent;
+  struct session session;
+};
+void open_link(struct link *link, int fd);
+// Writes the URL of `fd`, which travels with the next bytes and must stay open.
+void put_descriptor(struct link *link, struct buffer *message, uint32_t field, int fd);
+struct pollfd send_and_watch(struct link *link);
+void receive(struct link *link);
+// Makes a call whose one request is in `unsent`. The answer is empty unless the status is OK.
+struct slice await_answer(struct link *link, struct call *call, const char *method);
+
+// messages.c
+struct terminal_state {
+  uint32_t rows, columns;
+  bool background, has_modes;
+  struct termios modes;
+};
+
+struct response {
+  uint64_t kind;      // A field of RunResponse, or 0 for one that is not known.
+  struct slice bytes; // Output, the names that are wanted, or the ID of `started`.
+  bool terminal, job_control, has_exit_code;
+  int exit_code, signal; // `signal` is 0 for none, and -1 for a name that is not known.
+  uint64_t reason;
+};
+
+// Without `streams`, what Check needs.
+void put_start(struct link *link, struct call *call, const struct options *options,
+               const struct streams *streams);
+void put_values(struct call *call, struct slice wanted);
+void put_terminal(struct buffer *message, uint32_t field, const struct terminal_state *state);
+bool parse_response(struct slice message, struct response *response);
+struct slice find_bytes(struct slice message, uint32_t number);
+
+// listing.c: these return the exit code.
+int list_rules(struct link *link, struct call *call, const struct options *options);
+int check_command(struct link *link, struct call *call, const struct options *options);
+
+// run.c: ends this process as the command ended, and returns only if the call failed.
+void run(struct link *link, struct call *call, const struct options *options, const struct streams *streams);
+
+// control.c
+struct order {
+  enum { ORDER_SIGNAL, ORDER_SUSPEND, ORDER_RESIZE, ORDER_CLOSE_OUTPUT } kind;
+  int number;                     // Of the signal, or of the output.
+  struct terminal_state terminal; // For a resize, and for SIGCONT unless `rows` is 0.
+};
+void begin_control(struct link *link, const struct options *options);
+void name_job(struct slice id);
+void give_order(struct order order);
+// Takes the orders forward. True once for each ORDER_SUSPEND that has been carried out.
+bool advance_orders(void);
+// The link that takes the place of the first after a GOAWAY, or NULL.
+struct link *second_link(void);
+// For how many milliseconds the next wait may last, or -1.
+int patience_left(void);
+
+// signals.c
+int watch_signals(bool with_terminal);
+int next_signal(void);
+bool is_forwarded(int signal);
+bool is_stop(int signal);
+const char *signal_name(int signal);
+int signal_named(struct slice name);
+// False if the kernel discarded the signal, as it does when no shell could continue this process.
+bool stop_self(int signal, bool with_group);
+_Noreturn void die_of(int signal);
+
+// terminal.c
+int open_terminal(const bool is_terminal[static 3]);
+bool has_terminal(void);
+bool is_controlling(void);
+bool is_foreground(void);
+bool takes_lines(void);
+struct terminal_state describe_terminal(bool background, bool with_modes);
+void take_terminal(void);
+void release_terminal(void);
+bool is_raw(void);
+// Whether a key went by that would have sent this signal, had the terminal not been raw.
+void note_keys(struct slice keys);
+bool was_typed(int signal);
+
+// text.c
+extern const char *program_name;
+extern int failure_code;
+void print_escaped(FILE *file, struct slice text);
+__attribute__((format(printf, 1, 2))) void complain(const char *format, ...);
+__attribute__((format(printf, 1, 2))) _Noreturn void fail(const char *format, ...);
+void complain_of(const struct call *call);
+int finish_printing(void);

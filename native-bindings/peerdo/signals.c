@@ -1,0 +1,126 @@
+#include "peerdo.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <string.h>
+#include <sys/prctl.h>
+#include <unistd.h>
+
+// As shells and the server number them. musl keeps one more for itself than glibc does.
+enum { FIRST_REAL_TIME = 34, LAST_REAL_TIME = 64 };
+
+// By number, which is the same on x64 and arm64.
+static const char *const NAMES[] = {
+    "",     "HUP",  "INT",  "QUIT", "ILL",    "TRAP",   "ABRT",  "BUS",  "FPE",  "KILL", "USR1",
+    "SEGV", "USR2", "PIPE", "ALRM", "TERM",   "STKFLT", "CHLD",  "CONT", "STOP", "TSTP", "TTIN",
+    "TTOU", "URG",  "XCPU", "XFSZ", "VTALRM", "PROF",   "WINCH", "IO",   "PWR",  "SYS",
+};
+static const int FORWARDED[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+// These would end this process with its terminal still raw.
+static const int FATAL[] = {SIGALRM, SIGABRT, SIGVTALRM, SIGPROF, SIGXCPU,  SIGXFSZ,
+                            SIGIO,   SIGPWR,  SIGSYS,    SIGTRAP, SIGSTKFLT};
+
+// A pipe keeps signals in the order in which they came, and wakes poll.
+static int arrivals[2];
+static volatile sig_atomic_t continued;
+
+static void note_arrival(int signal) {
+  int cause = errno;
+  if (signal == SIGCONT) continued = true;
+  uint8_t byte = signal;
+  ssize_t lost_if_full = write(arrivals[1], &byte, 1);
+  (void)lost_if_full;
+  errno = cause;
+}
+
+// What the caller ignores stays ignored, as under nohup. Without SA_RESTART, a write to a stopped
+// terminal gives way to a signal.
+static void watch(int signal) {
+  struct sigaction action;
+  if (sigaction(signal, NULL, &action) == 0 && action.sa_handler == SIG_IGN) return;
+  action = (struct sigaction){.sa_handler = note_arrival};
+  sigfillset(&action.sa_mask);
+  sigaction(signal, &action, NULL);
+}
+
+int watch_signals(bool with_terminal) {
+  if (pipe2(arrivals, O_NONBLOCK | O_CLOEXEC) != 0) fail("cannot make a pipe: %s", strerror(errno));
+  for (size_t i = 0; i < COUNT(FORWARDED); i++) watch(FORWARDED[i]);
+  watch(SIGTSTP);
+  signal(SIGPIPE, SIG_IGN);
+  // Reading from the background then fails, and does not stop a command that never wanted input.
+  signal(SIGTTIN, SIG_IGN);
+  if (!with_terminal) return arrivals[0];
+  watch(SIGCONT);
+  watch(SIGWINCH);
+  for (size_t i = 0; i < COUNT(FATAL); i++) watch(FATAL[i]);
+  for (int signal = SIGRTMIN; signal <= SIGRTMAX; signal++) watch(signal);
+  return arrivals[0];
+}
+
+// 0 if there is none.
+int next_signal(void) {
+  uint8_t byte;
+  return read(arrivals[0], &byte, 1) == 1 ? byte : 0;
+}
+
+bool is_forwarded(int signal) {
+  for (size_t i = 0; i < COUNT(FORWARDED); i++)
+    if (FORWARDED[i] == signal) return true;
+  return false;
+}
+
+const char *signal_name(int signal) { return (size_t)signal < COUNT(NAMES) ? NAMES[signal] : ""; }
+
+static bool take_prefix(struct slice *text, const char *prefix) {
+  struct slice rest = *text, head;
+  if (!take(&rest, strlen(prefix), &head) || !equals(head, prefix)) return false;
+  *text = rest;
+  return true;
+}
+
+// Reads what signalName in src/wire/signals.ts writes.
+int signal_named(struct slice name) {
+  if (name.size == 0) return 0;
+  if (!take_prefix(&name, "SIG")) return -1;
+  for (size_t signal = 1; signal < COUNT(NAMES); signal++)
+    if (equals(name, NAMES[signal])) return signal;
+  if (equals(name, "RTMIN")) return FIRST_REAL_TIME;
+  if (equals(name, "RTMAX")) return LAST_REAL_TIME;
+  uint64_t base = take_prefix(&name, "RTMIN+") ? FIRST_REAL_TIME : 0, number;
+  return parse_decimal(name, LAST_REAL_TIME - base, &number) && number > 0 ? (int)(base + number) : -1;
+}
+
+// Lets `signal` do what it does by default, and returns if that was not the end.
+static void suffer(int signal, pid_t target) {
+  struct sigaction by_default = {.sa_handler = SIG_DFL}, usual;
+  bool changed = sigaction(signal, &by_default, &usual) == 0;
+  sigset_t only, mask;
+  sigemptyset(&only);
+  sigaddset(&only, signal);
+  sigprocmask(SIG_UNBLOCK, &only, &mask);
+  kill(target, signal);
+  sigprocmask(SIG_SETMASK, &mask, NULL);
+  if (changed) sigaction(signal, &usual, NULL);
+}
+
+bool stop_self(int signal, bool with_group) {
+  continued = false;
+  suffer(signal, with_group ? 0 : getpid());
+  return continued;
+}
+
+// A shell ends a loop only if its child died of Ctrl-C, and not if it exited with 130.
+void die_of(int signal) {
+  release_terminal();
+  // The crash was the command's, and a core of this process would mislead.
+  prctl(PR_SET_DUMPABLE, 0);
+  // A raw terminal has kept the key from the script that waits for this process.
+  if (!is_stop(signal)) suffer(signal, was_typed(signal) ? 0 : getpid());
+  // The first process of a container is immune.
+  _exit(128 + signal);
+}
+
+bool is_stop(int signal) {
+  return signal == SIGSTOP || signal == SIGTSTP || signal == SIGTTIN || signal == SIGTTOU;
+}

@@ -1,0 +1,61 @@
+// What is not a terminal is passed to the command as it is. A terminal is never passed, but relayed.
+#include "peerdo.h"
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+// Something that is open only the other way round, so that using it fails with EBADF. An empty root has
+// no /dev/null.
+static bool open_unusable(int fd) {
+  if (open("/dev/null", fd == 0 ? O_WRONLY : O_RDONLY) == fd) return true;
+  // The reading end takes the lowest free number, which is `fd`.
+  int ends[2];
+  return pipe(ends) == 0 && (fd != 0 || dup2(ends[1], fd) == fd) && close(ends[1]) == 0;
+}
+
+// As under sudo, a closed stream fails as a closed one does, and its number is not free for the socket
+// here or for a file that the command opens.
+void fill_closed_streams(void) {
+  for (int fd = 0; fd < 3; fd++)
+    if (fcntl(fd, F_GETFD) < 0 && !open_unusable(fd))
+      fail("descriptor %d is closed: %s", fd, strerror(errno));
+}
+
+static bool same_file(int a, int b) {
+  struct stat first, second;
+  return fstat(a, &first) == 0 && fstat(b, &second) == 0 && first.st_dev == second.st_dev &&
+         first.st_ino == second.st_ino;
+}
+
+static bool is_pipe(int fd) {
+  struct stat facts;
+  return fstat(fd, &facts) == 0 && (S_ISFIFO(facts.st_mode) || S_ISSOCK(facts.st_mode));
+}
+
+struct streams plan_streams(const struct options *options) {
+  bool is_terminal[] = {isatty(0), isatty(1), isatty(2)};
+  // With no terminal here, -t can only mean that the command should see one on every stream.
+  if (options->terminal && !is_terminal[0] && !is_terminal[1] && !is_terminal[2])
+    return (struct streams){.terminal = TERMINAL, .input = 0, .output = 1};
+
+  int own = open_terminal(is_terminal);
+  bool interactive = is_terminal[0] && is_terminal[1];
+  // A neighbour in a pipeline, or the script that left this process in the background, may want the keys.
+  bool shares_keyboard = is_pipe(1) || (!is_terminal[0] && (is_pipe(0) || getpgrp() != getpid()));
+  struct streams streams = {
+      .passed = {!is_terminal[0], !is_terminal[1], !is_terminal[2]},
+      .merged = !options->terminal && is_terminal[1] && is_terminal[2] && same_file(1, 2),
+      .shares_keyboard = shares_keyboard,
+      .background = is_controlling() && (shares_keyboard || !is_foreground()),
+      // As with a local `cat file | less`, keys reach the command's terminal even if its input is a pipe.
+      .input = is_terminal[0] || options->terminal ? own : -1,
+      .output = is_terminal[1]   ? 1
+                : is_terminal[2] ? 2
+                                 : own,
+  };
+  if (options->terminal) streams.terminal = TERMINAL;
+  else if (options->name != AS_PEERDO && interactive) streams.terminal = TERMINAL_IF_PERMITTED;
+  return streams;
+}
