@@ -31,7 +31,9 @@ export function parseStatus(text: string): { readonly alive: boolean; readonly e
   const [state] = field(text, "State");
   const [, uid] = field(text, "Uid");
   if (!state || !uid || !/^\d+$/.test(uid)) throw new Error("its status in /proc cannot be understood");
-  return { alive: state !== "Z" && state !== "X", effectiveUid: Number(uid) };
+  // The state is that of the main thread, which may have exited while others go on.
+  const alive = (state !== "Z" && state !== "X") || Number(field(text, "Threads")[0]) > 1;
+  return { alive, effectiveUid: Number(uid) };
 }
 
 let procIsOurs = false;

@@ -16,10 +16,15 @@ function watchdogMs(): number | undefined {
   return ours && Number(WATCHDOG_USEC) > 0 ? Math.min(Number(WATCHDOG_USEC) / 2000, 3_600_000) : undefined;
 }
 
+/** bin/peerexec.cjs ignores SIGUSR1 from its first line on. One that came while Node was starting has opened this. */
+function closeInspector(): void {
+  const asked = [...process.execArgv, process.env.NODE_OPTIONS].join().includes("--inspect");
+  if (process.features.inspector && !asked) process.getBuiltinModule("node:inspector").close();
+}
+
 /** Resolves when the daemon has stopped. */
 export async function supervise(start: () => Promise<Daemon>, say: Say): Promise<void> {
-  // Unhandled, SIGUSR1 makes Node open its inspector: a root shell on a TCP port.
-  process.on("SIGUSR1", () => {});
+  closeInspector();
   // A reader of the diagnostics that goes away must not take the daemon with it.
   process.stderr.on("error", () => {});
 
