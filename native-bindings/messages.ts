@@ -34,8 +34,11 @@ function transfer(
  * Undefined if nothing has arrived; no bytes at the end of the stream. With SO_PASSCRED the kernel
  * never joins two writers' bytes in one read. The caller owns the descriptors in `control`.
  */
-export function receiveMessage(fd: number): { bytes: Buffer; control: Control } | undefined {
-  const length = transfer("recvmsg", fd, C.MSG_CMSG_CLOEXEC, DATA_BYTES, DATA - CONTROL);
+export function receiveMessage(
+  fd: number,
+  limit = DATA_BYTES,
+): { bytes: Buffer; control: Control } | undefined {
+  const length = transfer("recvmsg", fd, C.MSG_CMSG_CLOEXEC, limit, DATA - CONTROL);
   if (length === undefined) return undefined;
   const control = decodeControl(
     block.bytes.subarray(CONTROL, CONTROL + block.getWord(MSGHDR.msg_controllen)),

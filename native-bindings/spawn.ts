@@ -105,3 +105,8 @@ export function sendSignal(pid: number, signal: number): void {
 export function becomeSubreaper(): void {
   call("prctl", PROCESS.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0);
 }
+
+/** Not even a process of the same UID may then trace this one, or read its memory. */
+export function forbidTracing(): void {
+  call("prctl", PROCESS.PR_SET_DUMPABLE, 0, 0, 0, 0);
+}

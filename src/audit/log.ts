@@ -36,6 +36,8 @@ interface Entry {
 }
 
 export class AuditLog {
+  /** Told when writing begins to fail, and when it works again. */
+  onWritable: ((writable: boolean) => void) | undefined;
   readonly #writer: ChainWriter;
   readonly #options: AuditLogOptions;
   readonly #queue = new Set<Entry>();
@@ -149,10 +151,19 @@ export class AuditLog {
         }
         this.#dequeue(entry);
         entry.waiter?.resolve(this.#options.sync ? this.#writer.sync() : undefined);
-        if (this.#failing) this.#options.warn("the audit log is being written again");
-        this.#failing = false;
+        if (this.#failing) this.#setFailing(undefined);
       }
     } while (this.#enqueueLosses());
+  }
+
+  #setFailing(cause: string | undefined): void {
+    this.#failing = cause !== undefined;
+    this.#options.warn(
+      cause
+        ? `cannot write the audit log: ${cause}; no command starts until that ends`
+        : "the audit log is being written again",
+    );
+    this.onWritable?.(!this.#failing);
   }
 
   #enqueueLosses(): boolean {
@@ -176,10 +187,7 @@ export class AuditLog {
       if (entry === current && this.#writer.midRecord) this.#waiting.delete(entry);
       else this.#dequeue(entry);
     }
-    if (!this.#failing && (refused || !stalled)) {
-      this.#failing = true;
-      this.#options.warn(`cannot write the audit log: ${causeOf(cause)}; no command starts until that ends`);
-    }
+    if (!this.#failing && (refused || !stalled)) this.#setFailing(causeOf(cause));
     const eager = stalled && (this.#waiting.size > 0 || !this.#failing);
     this.#retry = setTimeout(() => this.#flush(), eager ? RETRY_MS.stalled : RETRY_MS.failed);
     if (this.#waiting.size === 0) this.#retry.unref();

@@ -76,11 +76,7 @@ export function define(program: Command): void {
     .description("run the daemon")
     .requiredOption("--policy <path>", "a policy file, or a folder of *.yaml files")
     .option("-s, --socket <addr>", "listen on a path or @name; may be repeated", repeated(String))
-    .addOption(
-      new Option("--socket-mode <mode>", "of the socket files")
-        .argParser(parsedBy(parseMode))
-        .default(0o666, "0666"),
-    )
+    .option("--socket-mode <mode>", "of the socket files (default: 0666)", parsedBy(parseMode))
     .option("--socket-group <group>", "of the socket files")
     .option("--goshare-socket <addr>", "serve goshare's clients here", repeated(String))
     .option("--audit-log <file>", "append the audit log here (default: standard output)")

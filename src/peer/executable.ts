@@ -11,17 +11,20 @@ import type { Executable } from "./facts.js";
 const PATIENCE_MS = [1800, 200] as const;
 const THREADS = Math.ceil((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2);
 
+/** Whose thread a look-up uses. */
+export type Turn = Uid | "strangers";
+
 interface Lookup {
-  readonly uid: Uid;
+  readonly turn: Turn;
   readonly link: string;
   resolve(executable: Executable): void;
   reject(error: unknown): void;
 }
 
 const waiting = new Set<Lookup>();
-/** UIDs that have a thread, and those of them whose thread has not come back in time. */
-const busy = new Set<Uid>();
-const stuck = new Set<Uid>();
+/** Those that have a thread, and those of them whose thread has not come back in time. */
+const busy = new Set<Turn>();
+const stuck = new Set<Turn>();
 
 const late = (): Error => new Error("the kernel did not name it in time");
 
@@ -34,20 +37,20 @@ function describe(fd: number): Executable {
   }
 }
 
-function begin({ uid, link, resolve, reject }: Lookup): void {
+function begin({ turn, link, resolve, reject }: Lookup): void {
   const giveUp = (): void => {
-    stuck.add(uid);
+    stuck.add(turn);
     reject(late());
     serveWaiting();
   };
   let timer = setTimeout(() => {
     timer = setTimeout(giveUp, PATIENCE_MS[1]);
   }, PATIENCE_MS[0]);
-  busy.add(uid);
+  busy.add(turn);
   open(link, C.O_PATH, (error, fd) => {
     clearTimeout(timer);
-    busy.delete(uid);
-    stuck.delete(uid);
+    busy.delete(turn);
+    stuck.delete(turn);
     try {
       if (error) throw error;
       resolve(describe(fd));
@@ -61,8 +64,8 @@ function begin({ uid, link, resolve, reject }: Lookup): void {
 /** Waiting for a turn has no time limit, but waiting behind a stuck thread is refused at once. */
 function serveWaiting(): void {
   for (const lookup of waiting) {
-    const hopeless = stuck.has(lookup.uid) || stuck.size >= THREADS;
-    if (!hopeless && (busy.has(lookup.uid) || busy.size >= THREADS)) continue;
+    const hopeless = stuck.has(lookup.turn) || stuck.size >= THREADS;
+    if (!hopeless && (busy.has(lookup.turn) || busy.size >= THREADS)) continue;
     waiting.delete(lookup);
     if (hopeless) lookup.reject(late());
     else begin(lookup);
@@ -70,9 +73,9 @@ function serveWaiting(): void {
 }
 
 /** `folder` is the process's in /proc. Rejects if the kernel has not answered in time. */
-export function executableIn(folder: string, uid: Uid): Promise<Executable> {
+export function executableIn(folder: string, turn: Turn): Promise<Executable> {
   return new Promise((resolve, reject) => {
-    waiting.add({ uid, link: `${folder}/exe`, resolve, reject });
+    waiting.add({ turn, link: `${folder}/exe`, resolve, reject });
     serveWaiting();
   });
 }

@@ -8,7 +8,7 @@ import { cachedStat, hasExited, hasOwnInode } from "../../native-bindings/descri
 import { enable, peerGroups, peerPidfd, peerUcred } from "../../native-bindings/sockets.js";
 import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import { parseCgroup } from "./cgroup.js";
-import { executableIn } from "./executable.js";
+import { executableIn, type Turn } from "./executable.js";
 import type { CallerFacts, Credentials, Executable, Known } from "./facts.js";
 import { mayBeUnmapped, parseStatus, readProc, requireOwnProc } from "./proc.js";
 
@@ -31,7 +31,8 @@ type Pin =
   | { readonly kind: "hidden"; readonly fd: number; readonly ino: bigint }
   /** An open /proc/PID, which never comes to mean another process. */
   | { readonly kind: "folder"; readonly fd: number }
-  | { readonly kind: "none"; readonly reason: string };
+  /** With `byPid`, a writer is still told from the peer by its PID. */
+  | { readonly kind: "none"; readonly reason: string; readonly byPid?: true };
 
 const GONE = "the process that connected has exited";
 const HIDDEN = "the caller is in another PID namespace";
@@ -58,6 +59,11 @@ export function identifyServer(socket: number): PinnedPeer {
     kind: "none",
     reason: "a server is known only by its credentials",
   });
+}
+
+/** For a process that may not look into /proc, and grants nothing: `confirm` always throws. */
+export function identifyUnpinned(socket: number): PinnedPeer {
+  return new PinnedPeer(credentialsOf(socket), { kind: "none", reason: "it is not followed", byPid: true });
 }
 
 function pinProcess(socket: number, { pid }: Credentials): Pin {
@@ -95,10 +101,11 @@ export class PinnedPeer implements Peer {
     return this.#foreignWriter;
   }
 
-  async facts(): Promise<CallerFacts> {
+  /** Peers with the same `turn` share one thread. */
+  async facts(turn: Turn = this.credentials.uid): Promise<CallerFacts> {
     let executable: Known<Executable>;
     try {
-      executable = { value: await executableIn(this.#readableFolder(), this.credentials.uid) };
+      executable = { value: await executableIn(this.#readableFolder(), turn) };
     } catch (error) {
       executable = { unknown: explain(error) };
     }
@@ -126,8 +133,8 @@ export class PinnedPeer implements Peer {
 
   /** Takes the control data of one read. Returns a reason for the first read that another process wrote. */
   noteWriter(control: Control): string | undefined {
-    if (this.#pin.kind === "none" || this.#foreignWriter !== undefined || this.#wrote(control))
-      return undefined;
+    const unchecked = this.#pin.kind === "none" && !this.#pin.byPid;
+    if (unchecked || this.#foreignWriter !== undefined || this.#wrote(control)) return undefined;
     const { writer } = control;
     const who = writer?.pid ? `process ${writer.pid} (UID ${writer.uid})` : "an unidentified process";
     this.#foreignWriter = `${who} wrote to a connection that it did not open`;

@@ -1,5 +1,6 @@
 // What the server asks of a policy.
-import type { CallerFacts, Credentials, Known } from "../peer/facts.js";
+import type { CallerFacts } from "../peer/facts.js";
+import type { Peer } from "../peer/peer.js";
 import { checkCaller, isNamed, NOT_AS_PINNED } from "./conditions.js";
 import { decide } from "./decide.js";
 import { summaryOf } from "./describe.js";
@@ -55,12 +56,28 @@ export function namesCaller(policy: Policy, caller: CallerFacts): boolean {
 }
 
 /** Like `namesCaller`, for a caller that could be running any executable. */
-export function mayNameCaller(policy: Policy, credentials: Credentials, cgroup: Known<string>): boolean {
-  const caller = { ...credentials, cgroup, executable: { unknown: "it was not asked for" } };
-  return policy.rules.some(
-    ({ callers }) =>
-      isNamed(callers, caller) && !checkCaller({ ...callers, executables: undefined }, caller, new Set()),
+export function mayNameCaller({ rules }: Policy, peer: Pick<Peer, "credentials" | "cgroup">): boolean {
+  const named = ({ callers }: Rule): boolean => isNamed(callers, peer.credentials);
+  if (rules.some((rule) => named(rule) && !rule.callers.cgroups)) return true;
+  const caller = {
+    ...peer.credentials,
+    cgroup: peer.cgroup(),
+    executable: { unknown: "it was not asked for" },
+  };
+  return rules.some(
+    (rule) => named(rule) && !checkCaller({ ...rule.callers, executables: undefined }, caller, new Set()),
   );
+}
+
+/** Why a caller whom `mayNameCaller` rules out is refused, in the words that `authorize` would have. */
+export function refusalOfStranger(policy: Policy, caller: CallerFacts, argv: readonly Buffer[]): string {
+  const rules = candidatesFor(policy.index, caller, argv).map(({ rule }) => rule);
+  const request = { argv, env: new Map(), tty: false, detach: false, fds: false };
+  const decision = decide(policy, caller, request, {
+    running: runningAmong(rules, caller),
+    files: "as-described",
+  });
+  return decision.kind === "deny" ? decision.reason : "no rule names this caller";
 }
 
 export function summarize(policy: Policy, caller: CallerFacts): RuleSummary[] {

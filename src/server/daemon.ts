@@ -1,19 +1,21 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { setLogger } from "@grpc/grpc-js";
 import { AuditLog } from "../audit/log.js";
 import { Jobs } from "../exec/jobs.js";
 import { LauncherPool } from "../exec/pool.js";
 import { loadPolicy, type Policy, PolicyError } from "../policy/index.js";
-import type { Connection } from "../transport/connection.js";
 import { type Listener, listen } from "../transport/listener.js";
 import { messageOf, toPeerExecError } from "../wire/errors.js";
 import { packageVersion } from "../wire/version.js";
 import { Admission } from "./accept/admission.js";
-import { endpointsOf, groupOf, type SocketOptions } from "./accept/sockets.js";
+import { checkPermissions, endpointsOf, groupOf, type SocketOptions } from "./accept/sockets.js";
 import type { Context } from "./context.js";
+import { limited } from "./diagnostics.js";
 import { daemonBackend } from "./gate/backend.js";
 import { Refusals } from "./gate/refusals.js";
 import { Slots } from "./gate/slots.js";
-import type { ServerLimits } from "./limits.js";
+import { Strangers } from "./helper/strangers.js";
+import { DESCRIPTOR_SHARES, overdraft, type ServerLimits } from "./limits.js";
 import { goshareServer, peerExecServer } from "./services/grpc.js";
 
 /** Each is the `serve` flag of the same name. Times are in milliseconds. */
@@ -47,7 +49,13 @@ async function readPolicy(options: DaemonOptions, say: Say): Promise<Policy> {
   return policy;
 }
 
-async function reload(context: Context, options: DaemonOptions, say: Say): Promise<void> {
+/** `regroup` moves callers that have gained or lost their rules to where they now belong. */
+async function reload(
+  context: Context,
+  options: DaemonOptions,
+  say: Say,
+  regroup: () => Promise<unknown>,
+): Promise<void> {
   const { audit } = context;
   const path = options.policy;
   say(`audit head ${audit.head}`);
@@ -60,6 +68,7 @@ async function reload(context: Context, options: DaemonOptions, say: Say): Promi
     const policy = await readPolicy(options, say);
     context.policy = policy;
     audit.note({ event: "reload", policy: path, policySha256: policy.sha256 });
+    await regroup();
     say(`reloaded ${path}`);
   } catch (error) {
     for (const line of error instanceof PolicyError ? error.lines : []) say(line);
@@ -84,13 +93,18 @@ async function endCommands(context: Context, graceMs: number, hurry: Promise<unk
 export async function startDaemon(options: DaemonOptions, say: Say): Promise<Daemon> {
   const endpoints = endpointsOf(options);
   const group = await groupOf(options);
+  for (const warning of [checkPermissions(endpoints, options), overdraft(options)])
+    if (warning) say(`warning: ${warning}`);
+  // Callers can make the log fail and recover, and grpc-js speak, as often as they like.
+  const mutter = limited(say);
+  setLogger({ error: (...parts: unknown[]) => mutter(parts.join(" ")) });
   const policy = await readPolicy(options, say);
   const launchers = new LauncherPool({ graceMs: options.killGrace });
   const audit = AuditLog.open({
     path: options.auditLog,
     keyFile: options.auditKey,
     sync: options.auditSync,
-    warn: say,
+    warn: mutter,
   });
   const refusals = new Refusals(audit, options.maxRefusals);
   const context: Context = {
@@ -116,18 +130,29 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
   const stopListening = (): void => {
     for (const listener of listeners) listener.close();
   };
-  // No call is served before the `start` record is out.
-  let early: (() => void)[] | undefined = [];
+  // No call is served, and no refusal recorded, before the `start` record is out.
+  let begin = (): void => {};
+  const begun = new Promise<void>((resolve) => {
+    begin = resolve;
+  });
+  // A daemon that is not root has nobody to drop to.
+  const strangers = policy.server.uid === 0 ? new Strangers(context, begun, mutter) : undefined;
+  const setServing = (serving: boolean): void => {
+    for (const part of [own, strangers]) part?.setServing(serving && !context.stopping);
+  };
+  audit.onWritable = setServing;
   try {
     for (const endpoint of endpoints) {
       const inject = endpoint.goshare && goshare ? goshare : own.inject;
-      const accept = (connection: Connection): void => admission.accept(connection, inject);
       const listening = listen(endpoint.where, {
-        mode: options.socketMode,
+        mode: options.socketMode ?? 0o666,
         group,
         maxQueuedDescriptors: options.maxDescriptorsPerUid,
-        onConnection: (connection) => (early ? early.push(() => accept(connection)) : accept(connection)),
-        onError: (error) => refusals.refuse(toPeerExecError(error), { caller: null, call: "connect" }),
+        maxQueuedInAll: DESCRIPTOR_SHARES * options.maxDescriptorsPerUid,
+        divert: (socket, peer) => strangers?.divert(socket, peer, endpoint.goshare) ?? false,
+        onConnection: (connection) => void begun.then(() => admission.accept(connection, inject)),
+        onError: (error) =>
+          void begun.then(() => backend.refuse(toPeerExecError(error), undefined, "connect")),
       });
       listeners.push(await listening);
     }
@@ -143,8 +168,7 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
     stopListening();
     throw error;
   }
-  for (const accept of early) accept();
-  early = undefined;
+  begin();
 
   let reported = "";
   const heads = setInterval(() => {
@@ -157,16 +181,23 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
     get policy(): Policy {
       return context.policy;
     },
-    reload: () => reload(context, options, say),
+    reload: () =>
+      reload(
+        context,
+        options,
+        say,
+        async () => strangers && Promise.all([strangers.closeNamed(), admission.dismissStrangers()]),
+      ),
     async stop(reason: string, hurry: Promise<unknown>): Promise<void> {
       context.stopping = true;
-      own.retire();
+      setServing(false);
       stopListening();
       clearInterval(heads);
       await endCommands(context, options.shutdownGrace, hurry);
       const deadline = performance.now() + LAST_RESULTS_MS;
       while (admission.openCalls > 0 && performance.now() < deadline) await sleep(10);
       admission.closeAll();
+      await strangers?.close();
       await launchers.close();
       refusals.flush();
       audit.note({ event: "stop", reason });

@@ -17,26 +17,50 @@ export interface ServerLimits {
   readonly firstRequestTimeout: number;
 }
 
-function openFilesLimit(): number {
-  const [, soft] = /^Max open files +(\d+)/m.exec(readFileSync("/proc/self/limits", "latin1")) ?? [];
-  return soft ? Number(soft) : Number.POSITIVE_INFINITY;
+/** How many descriptors the process may have. */
+const FILES = Number(
+  /^Max open files +(\d+)/m.exec(readFileSync("/proc/self/limits", "latin1"))?.[1] ?? Infinity,
+);
+/** Kept from callers: for the daemon itself, its log, a reload, a look into /proc, and strangers. */
+const RESERVED_FILES = 128;
+/** All UIDs together may pass as many descriptors as this many may singly. */
+export const DESCRIPTOR_SHARES = 4;
+
+const share = (usual: number, divisor: number): number =>
+  Math.min(usual, Math.max(1, Math.floor((FILES - RESERVED_FILES) / divisor)));
+
+/** Connections past a limit stay this long, so that their client hears why. More are closed unheard. */
+export const TURNED_AWAY = { ms: 2000, perUid: share(64, 128), inAll: share(256, 32) };
+
+/** A complaint, if callers within these limits could take more descriptors than there are for them. */
+export function overdraft({
+  maxConnections,
+  maxCommands,
+  maxDescriptorsPerUid,
+}: ServerLimits): string | undefined {
+  // A connection has its socket and a pidfd. A command has its launcher, three pipes and its file, and as many
+  // requests may hold a file in the gate. Passed descriptors wait first in their connection and then there.
+  const needed =
+    RESERVED_FILES +
+    2 * (maxConnections + TURNED_AWAY.inAll) +
+    6 * maxCommands +
+    2 * DESCRIPTOR_SHARES * maxDescriptorsPerUid;
+  return needed > FILES
+    ? `within these limits callers can need ${needed} open files, and the limit is ${FILES}; raise it, or lower them`
+    : undefined;
 }
 
 export function defaultLimits(): ServerLimits {
-  // One UID at all its limits must leave descriptors for the others. A connection takes two, and a
-  // command up to four.
-  const files = openFilesLimit();
-  const share = (usual: number, divisor: number): number => Math.min(usual, Math.ceil(files / divisor));
   return {
-    maxConnections: share(4096, 4),
-    maxConnectionsPerUid: share(1024, 16),
+    maxConnections: share(4096, 8),
+    maxConnectionsPerUid: share(1024, 32),
     maxStreams: 2048,
-    maxCommands: share(4096, 4),
-    maxCommandsPerUid: share(1024, 16),
+    maxCommands: share(4096, 12),
+    maxCommandsPerUid: share(1024, 48),
     maxArgs: 65_536,
     maxEnv: 256,
     maxRequestSize: 2 << 20,
-    maxDescriptorsPerUid: share(2048, 8),
+    maxDescriptorsPerUid: share(2048, 48),
     maxRequestMemory: 256 << 20,
     maxRefusals: 200,
     firstRequestTimeout: 10_000,

@@ -23,6 +23,7 @@ export interface Descriptors {
 
 interface Allowance {
   readonly maxQueuedDescriptors?: number;
+  readonly maxQueuedInAll?: number;
   readonly readAheadBytes?: number;
 }
 
@@ -52,11 +53,15 @@ export class Connection extends Duplex {
   #retry: NodeJS.Timeout | undefined;
 
   /** Owns `fd` and `peer` once it returns. */
-  constructor(fd: number, peer: PinnedPeer, { maxQueuedDescriptors, readAheadBytes }: Allowance) {
+  constructor(
+    fd: number,
+    peer: PinnedPeer,
+    { maxQueuedDescriptors, maxQueuedInAll, readAheadBytes }: Allowance,
+  ) {
     super({ allowHalfOpen: false, readableHighWaterMark: readAheadBytes });
     this.#fd = fd;
     this.#peer = peer;
-    this.#inbox = new Inbox(peer.credentials.uid, maxQueuedDescriptors);
+    this.#inbox = new Inbox(peer.credentials.uid, maxQueuedDescriptors, maxQueuedInAll);
     this.#socket = new WatchedSocket(fd, {
       readable: () => this.#readOnce(),
       failed: (error) => this.#peerStoppedReading || this.destroy(error),

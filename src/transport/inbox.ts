@@ -40,13 +40,15 @@ const queuedByUid = new Tally<Uid>();
 export class Inbox {
   readonly #sender: Uid;
   readonly #cap: number;
+  readonly #capOfAll: number;
   readonly #queued = new Set<Arrival>();
   readonly #waiters = new Set<Waiter>();
   readonly #refused: DescriptorName[] = [];
   #count = 0;
   #ended: PeerExecError | undefined;
 
-  constructor(sender: Uid, cap = DEFAULT_CAP) {
+  constructor(sender: Uid, cap = DEFAULT_CAP, capOfAll = Number.POSITIVE_INFINITY) {
+    this.#capOfAll = capOfAll;
     this.#sender = sender;
     this.#cap = cap;
   }
@@ -119,7 +121,11 @@ export class Inbox {
     const waiter = [...this.#waiters].find((candidate) => names(candidate.name, name));
     if (waiter) {
       waiter.settle(fd);
-    } else if (this.#ended || queuedByUid.of(this.#sender) >= this.#cap) {
+    } else if (
+      this.#ended ||
+      queuedByUid.of(this.#sender) >= this.#cap ||
+      queuedByUid.total >= this.#capOfAll
+    ) {
       if (this.#refused.push(name) > MAX_REFUSALS) throw this.#overCap();
       discard(fd);
     } else {
@@ -138,7 +144,7 @@ export class Inbox {
   }
 
   #overCap(): PeerExecError {
-    const details = `more than ${this.#cap} descriptors from UID ${this.#sender} were waiting`;
+    const details = `more than ${this.#cap} descriptors from UID ${this.#sender} were waiting, or too many in all`;
     return new PeerExecError(Code.ResourceExhausted, details);
   }
 }

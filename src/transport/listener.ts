@@ -26,6 +26,14 @@ export interface ListenOptions extends Permissions {
   onError?(error: Error): void;
 }
 
+/** For the daemon alone. */
+export interface DaemonHooks {
+  /** Like `maxQueuedDescriptors`, for all UIDs together. */
+  readonly maxQueuedInAll?: number;
+  /** Sees each socket before a byte of it is read. If it returns true, the socket and the peer are its own. */
+  divert?(socket: number, peer: PinnedPeer): boolean;
+}
+
 export interface Listener {
   readonly address: string;
   /** Stops accepting and removes the socket file. Open connections stay open. Repeatable. */
@@ -40,7 +48,10 @@ interface Bound {
 
 const BACKLOG = 4096;
 
-export async function listen(where: string | ActivatedSocket, options: ListenOptions): Promise<Listener> {
+export async function listen(
+  where: string | ActivatedSocket,
+  options: ListenOptions & DaemonHooks,
+): Promise<Listener> {
   const { signal } = options;
   signal?.throwIfAborted();
   const { fd, address, removeFile } = typeof where === "string" ? await bindTo(where, options) : adopt(where);
@@ -105,31 +116,33 @@ function cannotListen(address: string, error: unknown): PeerExecError {
   return new PeerExecError(code, `cannot listen on ${address}: ${messageOf(error)}`, { cause: error });
 }
 
-function accept(socket: Socket, options: ListenOptions): void {
+function accept(socket: Socket, options: ListenOptions & DaemonHooks): void {
   const accepted = (socket as unknown as { _handle: { fd: number } })._handle.fd;
   let peer: PinnedPeer | undefined;
   let fd: number | undefined;
   let connection: Connection;
   try {
+    // Only a socket made from a descriptor can be told not to read.
+    fd = duplicate(accepted);
+    socket.destroy();
     // A connection that was queued on an activated socket before we started inherited nothing.
-    enable(accepted, "SO_PASSCRED");
+    enable(fd, "SO_PASSCRED");
     // Otherwise a read skips an out-of-band byte, and releases its descriptors on this thread.
-    enable(accepted, "SO_OOBINLINE");
-    peer = identifyClient(accepted);
+    enable(fd, "SO_OOBINLINE");
+    peer = identifyClient(fd);
     if (options.authorize && !admits(options.authorize, peer.credentials)) {
       throw new PeerExecError(Code.PermissionDenied, `UID ${peer.credentials.uid} may not connect`);
     }
-    // Only a socket made from a descriptor can be told not to read.
-    fd = duplicate(accepted);
-    connection = new Connection(fd, peer, { maxQueuedDescriptors: options.maxQueuedDescriptors });
+    if (options.divert?.(fd, peer)) return;
+    const { maxQueuedDescriptors, maxQueuedInAll } = options;
+    connection = new Connection(fd, peer, { maxQueuedDescriptors, maxQueuedInAll });
   } catch (error) {
     peer?.close();
-    if (fd !== undefined) closeSync(fd);
-    hangUp(accepted, () => socket.destroy());
+    const own = fd;
+    hangUp(own ?? accepted, () => (own === undefined ? socket.destroy() : closeSync(own)));
     const { code, details } = toPeerExecError(error, Code.Unauthenticated);
     options.onError?.(new PeerExecError(code, `closed a new connection: ${details}`, { cause: error }));
     return;
   }
-  socket.destroy();
   options.onConnection(connection);
 }

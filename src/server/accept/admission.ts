@@ -1,24 +1,26 @@
 // What a connection may cost before any request on it is looked at. Every local user can connect, so
 // each limit is per UID as well, and strangers (callers that no rule names) share a smaller allowance.
-import type { ServerHttp2Stream } from "node:http2";
+
+import type { Http2Session, ServerHttp2Stream } from "node:http2";
 import {
   ServerInterceptingCall,
   type ServerInterceptingCallInterface,
   type ServerInterceptor,
 } from "@grpc/grpc-js";
 import type { Uid } from "../../../native-bindings/ids.js";
+import { takingTurns } from "../../policy/turns.js";
 import type { Connection } from "../../transport/connection.js";
 import { connectionOf } from "../../transport/grpc-server.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
-import { tooMany } from "../limits.js";
+import { TURNED_AWAY, tooMany } from "../limits.js";
 import type { Backend } from "../services/backend.js";
 import { statusOf } from "../services/status.js";
 import { CallQuota } from "./call-quota.js";
 import { RequestMemory } from "./request-memory.js";
 
-/** Connections past a limit stay this long, so that their client hears why. More are closed unheard. */
-const TURNED_AWAY = { ms: 2000, perUid: 64, inAll: 256 };
+/** How long a connection may stay once no rule names its caller, unless it has commands. */
+const DISMISS_MS = 1000;
 /** These end or unblock commands, so a connection that is full of commands still takes them. */
 const CONTROL_CALL = /\/(Kill|Resize|CloseOutput)$/;
 
@@ -27,6 +29,8 @@ interface Session {
   readonly firstRequest: NodeJS.Timeout;
   stranger: boolean;
   calls: number;
+  commands: number;
+  http2?: Http2Session;
 }
 
 /** grpc-js tells neither when a stream has really closed nor whether its messages are compressed. */
@@ -70,7 +74,7 @@ export class Admission {
     const countsAsStranger = Number(stranger && !refusal);
     tally.add(uid, 1);
     this.#strangers += countsAsStranger;
-    this.#sessions.set(connection, { refusal, firstRequest, stranger, calls: 0 });
+    this.#sessions.set(connection, { refusal, firstRequest, stranger, calls: 0, commands: 0 });
     connection.once("close", () => {
       clearTimeout(firstRequest);
       tally.add(uid, -1);
@@ -106,6 +110,20 @@ export class Admission {
     return this.#openStreams;
   }
 
+  /** After a reload: a caller that has lost its last rule keeps its connection only for its running commands. */
+  async dismissStrangers(): Promise<void> {
+    const pause = takingTurns();
+    for (const [connection, session] of [...this.#sessions]) {
+      await pause();
+      if (connection.destroyed || session.stranger || !this.#backend.isStranger(connection.peer)) continue;
+      session.stranger = true;
+      if (session.http2) session.http2.close();
+      else connection.destroy();
+      const timer = setInterval(() => session.commands > 0 || connection.destroy(), DISMISS_MS);
+      connection.once("close", () => clearInterval(timer));
+    }
+  }
+
   closeAll(): void {
     for (const connection of this.#sessions.keys()) connection.destroy();
   }
@@ -129,7 +147,13 @@ export class Admission {
       quota.onRevoked?.();
       refuse(error);
     });
-    const quota = new CallQuota(call, call.stream, refund, () => session.calls--);
+    const allowed = (): void => {
+      refund();
+      session.commands++;
+      call.stream.once("close", () => session.commands--);
+    };
+    const quota = new CallQuota(call, call.stream, allowed, () => session.calls--);
+    session.http2 ??= call.stream.session;
     session.calls++;
     this.#openStreams++;
     call.stream.once("close", () => {

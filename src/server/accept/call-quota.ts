@@ -23,8 +23,8 @@ export class CallQuota {
   readonly #stream: ServerHttp2Stream;
   #leave: (() => void) | undefined;
 
-  constructor(call: ServerCall, stream: ServerHttp2Stream, refundMemory: () => void, leave: () => void) {
-    this.allowed = refundMemory;
+  constructor(call: ServerCall, stream: ServerHttp2Stream, allowed: () => void, leave: () => void) {
+    this.allowed = allowed;
     this.#stream = stream;
     this.#leave = leave;
     quotas.set(call.getAuthContext(), this);

@@ -1,12 +1,13 @@
 import { findGroup } from "../../../native-bindings/accounts.js";
 import type { Gid } from "../../../native-bindings/ids.js";
 import { type ActivatedSocket, activatedSockets } from "../../transport/activation.js";
+import { parseAddress } from "../../transport/address.js";
 import { serverAddress } from "../../wire/default-address.js";
 
 export interface SocketOptions {
   readonly socket?: readonly string[];
   readonly goshareSocket?: readonly string[];
-  readonly socketMode: number;
+  readonly socketMode?: number;
   readonly socketGroup?: string;
 }
 
@@ -25,6 +26,18 @@ export function endpointsOf({ socket = [], goshareSocket = [] }: SocketOptions):
   const asked =
     endpoints.length > 0 && (endpoints.some(({ goshare }) => !goshare) || !process.env.PEEREXEC_SOCKET);
   return asked ? endpoints : [{ where: serverAddress(), goshare: false }, ...endpoints];
+}
+
+/** A warning, if permissions were asked for that some socket will not get. */
+export function checkPermissions(endpoints: readonly Endpoint[], options: SocketOptions): string | undefined {
+  if (options.socketMode === undefined && options.socketGroup === undefined) return undefined;
+  const others = endpoints.filter(
+    ({ where }) => typeof where !== "string" || parseAddress(where).kind !== "path",
+  );
+  if (others.length === 0) return undefined;
+  return others.some(({ where }) => typeof where !== "string")
+    ? "--socket-mode and --socket-group do not apply to sockets from systemd: set SocketMode= and SocketGroup= in the socket unit"
+    : "--socket-mode and --socket-group do not apply to an abstract socket, which everyone can reach";
 }
 
 export async function groupOf({ socketGroup }: SocketOptions): Promise<Gid | undefined> {

@@ -26,14 +26,14 @@ export async function confirmedFacts(peer: Peer, policy?: Policy): Promise<Calle
   return facts;
 }
 
-export async function describeCaller(facts: CallerFacts): Promise<AuditCaller> {
+export async function describeCaller(facts: CallerFacts, withoutName?: "no look-up"): Promise<AuditCaller> {
   const { pid, uid, gid, groups } = facts;
   const cgroup = facts.cgroup.value ?? null;
   return {
     pid,
     uid,
     gid,
-    user: (await userOf(uid))?.name ?? null,
+    user: withoutName ? null : ((await userOf(uid))?.name ?? null),
     groups,
     exe: facts.executable.value?.path ?? null,
     cgroup,
@@ -56,8 +56,6 @@ export async function nameCaller(peer: Peer, described?: AuditCaller): Promise<A
 }
 
 /** Whether no rule could allow this caller anything. Health checks come from root and the server's user. */
-export function isStranger(policy: Policy, peer: Peer): boolean {
-  const { credentials } = peer;
-  if (credentials.uid === 0 || credentials.uid === policy.server.uid) return false;
-  return !mayNameCaller(policy, credentials, peer.cgroup());
+export function isStranger(policy: Policy, peer: Pick<Peer, "credentials" | "cgroup">): boolean {
+  return ![0, policy.server.uid].includes(peer.credentials.uid) && !mayNameCaller(policy, peer);
 }

@@ -43,9 +43,11 @@ async function gate(
   let verdict: Authorization | undefined;
   let slot: Slot | undefined;
   let allowed: Allowed | undefined;
+  let leave: (() => void) | undefined;
   try {
     request = validate(start, context.limits);
     await descriptors.receive(start, context.limits.maxDescriptorsPerUid, gone);
+    leave = context.slots.enterGate(peer.credentials.uid);
 
     ({ caller, verdict } = await decide(context, peer, request));
     // Only now is it certain that what /proc said was about the process that connected.
@@ -89,6 +91,7 @@ async function gate(
       },
     });
   } finally {
+    leave?.();
     descriptors.close();
     closeCommand(verdict);
   }

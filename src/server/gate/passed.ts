@@ -8,7 +8,7 @@ import { discard, kindOf } from "../../transport/descriptor-info.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, PeerExecError } from "../../wire/errors.js";
 import type { Descriptor, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
-import { tooMany } from "../limits.js";
+import { DESCRIPTOR_SHARES, tooMany } from "../limits.js";
 import { invalid } from "./validate.js";
 
 /** By their number in the command. */
@@ -39,6 +39,13 @@ export class PassedDescriptors {
     const { uid } = this.#connection.peer.credentials;
     if (claimed.of(uid) + descriptors.length > limit) {
       throw tooMany(`descriptors of UID ${uid}`, limit, "--max-descriptors-per-uid");
+    }
+    if (claimed.total + descriptors.length > DESCRIPTOR_SHARES * limit) {
+      throw tooMany(
+        "descriptors",
+        DESCRIPTOR_SHARES * limit,
+        `${DESCRIPTOR_SHARES} times --max-descriptors-per-uid`,
+      );
     }
     this.#count = descriptors.length;
     claimed.add(uid, this.#count);

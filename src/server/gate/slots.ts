@@ -14,23 +14,33 @@ export interface Slot {
 export class Slots {
   readonly #limits: ServerLimits;
   readonly #byUid = new Tally<Uid>();
+  readonly #inGate = new Tally<Uid>();
   readonly #byRule = new Tally<string>();
 
   constructor(limits: ServerLimits) {
     this.#limits = limits;
   }
 
+  /** A request in the gate holds its command's file, so there may be only as many of them as of commands. */
+  enterGate(uid: Uid): () => void {
+    this.#count(this.#inGate, uid, "requests at once");
+    return () => this.#inGate.add(uid, -1);
+  }
+
   take(uid: Uid, { rule, limits: { concurrent } }: Grant): Slot {
-    const { maxCommands, maxCommandsPerUid } = this.#limits;
     if (concurrent !== undefined && this.#byRule.of(rule) >= concurrent) {
       throw tooMany(`running commands of rule ${rule}`, concurrent, "limits.concurrent");
     }
-    if (this.#byUid.of(uid) >= maxCommandsPerUid) {
-      throw tooMany(`running commands of UID ${uid}`, maxCommandsPerUid, "--max-commands-per-uid");
-    }
-    if (this.#byUid.total >= maxCommands) throw tooMany("running commands", maxCommands, "--max-commands");
+    this.#count(this.#byUid, uid, "running commands");
     this.#byRule.add(rule, 1);
-    this.#byUid.add(uid, 1);
     return { freeRule: () => this.#byRule.add(rule, -1), freeCaller: () => this.#byUid.add(uid, -1) };
+  }
+
+  #count(tally: Tally<Uid>, uid: Uid, what: string): void {
+    const { maxCommands, maxCommandsPerUid } = this.#limits;
+    if (tally.of(uid) >= maxCommandsPerUid)
+      throw tooMany(`${what} of UID ${uid}`, maxCommandsPerUid, "--max-commands-per-uid");
+    if (tally.total >= maxCommands) throw tooMany(what, maxCommands, "--max-commands");
+    tally.add(uid, 1);
   }
 }

@@ -1,14 +1,12 @@
 // The gRPC servers that connections are handed to: peerexec's own, and goshare's if it is asked for.
-import { Server, type UntypedHandleCall } from "@grpc/grpc-js";
-import { HealthImplementation } from "grpc-health-check";
+import { Server } from "@grpc/grpc-js";
 import type { Connection } from "../../transport/connection.js";
 import { injectorFor } from "../../transport/grpc-server.js";
 import type { Admission } from "../accept/admission.js";
 import type { Backend } from "./backend.js";
 import { addPeerExecService } from "./peerexec.js";
-import { addReflection } from "./reflection.js";
+import { addHealth, addReflection } from "./standard.js";
 
-const SERVICE = "peerexec.v1.PeerExecService";
 /** HTTP/2 queues a stream past its own limit. With room above ours, the stream gets an answer. */
 const SPARE_STREAMS = 64;
 
@@ -23,31 +21,14 @@ function newServer({ limits }: Backend, admission: Admission): Server {
   });
 }
 
-/** The health package keeps every name that was ever watched, and a name can be as long as a message. */
-function withKnownName(handler: UntypedHandleCall | undefined): UntypedHandleCall {
-  return (call: { request: { service: string } }, respond: unknown) => {
-    if (!["", SERVICE].includes(call.request.service)) call.request.service = "(unknown)";
-    (handler as (...args: unknown[]) => void)(call, respond);
-  };
-}
-
-export function peerExecServer(backend: Backend, admission: Admission): { inject: Inject; retire(): void } {
+export function peerExecServer(
+  backend: Backend,
+  admission: Admission,
+): { inject: Inject; setServing(serving: boolean): void } {
   const server = newServer(backend, admission);
   addPeerExecService(server, backend);
-  const health = new HealthImplementation({ "": "SERVING", [SERVICE]: "SERVING" });
-  health.addToServer({
-    addService(service, handlers): void {
-      const check = withKnownName(handlers.check);
-      server.addService(service, { ...handlers, check, watch: withKnownName(handlers.watch) });
-    },
-  } as Server);
   addReflection(server);
-  return {
-    inject: injectorFor(server),
-    retire: () => {
-      for (const name of ["", SERVICE]) health.setStatus(name, "NOT_SERVING");
-    },
-  };
+  return { inject: injectorFor(server), setServing: addHealth(server) };
 }
 
 /** Loaded on demand, so that a daemon without a goshare socket runs none of this code. */

@@ -1,0 +1,126 @@
+import { once } from "node:events";
+import { setTimeout as sleep, setImmediate as turn } from "node:timers/promises";
+import type { Uid } from "../../../native-bindings/ids.js";
+import { sendMessage } from "../../../native-bindings/messages.js";
+import { enable, shutDown, trySendBuffer } from "../../../native-bindings/sockets.js";
+import { socketPair } from "../../../native-bindings/spawn.js";
+import type { Running } from "../../exec/command.js";
+import { identifyServer } from "../../peer/peer.js";
+import { Connection } from "../../transport/connection.js";
+import { discard } from "../../transport/descriptor-info.js";
+import { errnoOf, messageOf } from "../../wire/errors.js";
+import type { Context } from "../context.js";
+import { startHelper, unusedId } from "./confinement.js";
+import { decodeReport, HEARTBEAT_MS, ORDER_BYTES, type Reply, type Report } from "./protocol.js";
+
+const SILENCE_MS = 10 * HEARTBEAT_MS;
+const LAST_WORDS = 2000;
+
+export interface HelperEvents {
+  answer(report: Report): Promise<Reply>;
+  /** With what went wrong, unless it was closed. */
+  ended(failure: string | undefined): void;
+}
+
+/** One helper process and our sockets to it. It takes orders at once: they wait in the kernel. */
+export class Helper {
+  /** Known before the process exists. */
+  uid: Uid | undefined;
+  readonly #events: HelperEvents;
+  readonly #orders: number;
+  readonly #reports: Connection;
+  readonly #silence: NodeJS.Timeout;
+  readonly #running: Promise<Running | undefined>;
+  #said = "";
+  #closed = false;
+
+  constructor(context: Context, delayMs: number, events: HelperEvents) {
+    const fds: number[] = [];
+    try {
+      for (const _ of ["orders", "reports"]) fds.push(...socketPair());
+      const [orders, theirOrders, reports, theirReports] = fds as [number, number, number, number];
+      trySendBuffer(orders, 1 << 20);
+      enable(reports, "SO_OOBINLINE");
+      // Read as a caller is, so that no descriptor which it sends back can hold this thread.
+      this.#reports = new Connection(reports, identifyServer(reports), { maxQueuedDescriptors: 0 });
+      this.#orders = orders;
+      this.#events = events;
+      this.#running = this.#start(context, delayMs, { orders: theirOrders, reports: theirReports });
+    } catch (error) {
+      fds.forEach(discard);
+      throw error;
+    }
+    this.#silence = setTimeout(() => this.close("it does not answer"), delayMs + SILENCE_MS);
+    // If it has died, its exit says more than the end of its socket.
+    this.#listen().catch((error: unknown) => (errnoOf(error) ? undefined : this.close(messageOf(error))));
+  }
+
+  /** False if it has no room for the order. `socket` stays the caller's. */
+  order(order: number, connection = 0, socket?: number): boolean {
+    const bytes = Buffer.alloc(ORDER_BYTES, order);
+    bytes.writeUInt32LE(connection, 1);
+    try {
+      return !this.#closed && sendMessage(this.#orders, bytes, socket === undefined ? [] : [socket]);
+    } catch {
+      return false;
+    }
+  }
+
+  /** Repeatable. Resolves when the process is gone. */
+  async close(failure?: string): Promise<void> {
+    if (!this.#closed) {
+      this.#closed = true;
+      clearTimeout(this.#silence);
+      shutDown(this.#orders);
+      discard(this.#orders);
+      this.#reports.destroy();
+      this.#events.ended(failure);
+    }
+    const running = await this.#running;
+    running?.end({ now: true });
+    await running?.gone;
+  }
+
+  async #start(
+    context: Context,
+    delayMs: number,
+    sockets: { orders: number; reports: number },
+  ): Promise<Running | undefined> {
+    try {
+      await sleep(delayMs);
+      this.uid = await unusedId(context.policy);
+      if (this.#closed) return undefined;
+      const running = await startHelper(context, this.uid, sockets);
+      running.stderr?.on("data", (bytes: Buffer) => {
+        this.#said += bytes.toString("utf8", 0, Math.max(0, LAST_WORDS - this.#said.length));
+        if (this.#said.length >= LAST_WORDS) running.stderr?.pause();
+      });
+      void running.exited.then(async ({ exitCode }) => {
+        await turn();
+        const how = exitCode === null ? "was killed" : `exited with ${exitCode}`;
+        void this.close(/^\w*Error.*/m.exec(this.#said)?.[0] ?? `it ${how}`);
+      });
+      return running;
+    } catch (error) {
+      void this.close(messageOf(error));
+      return undefined;
+    } finally {
+      // Strangers' sockets may be queued in one of these, and its last close releases them.
+      Object.values(sockets).forEach(discard);
+    }
+  }
+
+  /** One report in a turn of the event loop, and none while a reply is unread. */
+  async #listen(): Promise<void> {
+    let unread = Buffer.alloc(0);
+    for await (const bytes of this.#reports) {
+      unread = Buffer.concat([unread, bytes]);
+      for (let next = decodeReport(unread); next && !this.#closed; next = decodeReport(unread)) {
+        unread = unread.subarray(next.size);
+        this.#silence.refresh();
+        const reply = await this.#events.answer(next.report);
+        await (this.#reports.write(`${JSON.stringify(reply)}\n`) ? turn() : once(this.#reports, "drain"));
+      }
+    }
+  }
+}

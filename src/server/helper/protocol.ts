@@ -1,0 +1,103 @@
+// What crosses between the daemon and the helper that answers strangers (src/strangers/).
+//
+//   ORDERS_FD   to the helper: a byte for the order and four for a connection, with its socket to open it
+//   REPORTS_FD  to the daemon: reports in the form below; back, one line of JSON for each
+//
+// A report is untrusted. Nothing in it says who the caller is, and none can reach a command.
+import type { AuditCaller, AuditRequest } from "../../audit/events.js";
+import { Code } from "../../wire/errors.js";
+
+/** The helper is read from the disk at each start, so after an upgrade it may be newer than the daemon. */
+export const PROTOCOL = 1;
+export const ORDERS_FD = 3;
+export const REPORTS_FD = 4;
+export const HEARTBEAT_MS = 1000;
+
+export const ORDER_BYTES = 5;
+export const Order = { open: 1, openGoshare: 2, close: 3, serving: 4, notServing: 5 } as const;
+
+/** `refused` is a call that asked for no command; `invalid` and `denied` are requests for one. */
+const KINDS = ["alive", "closed", "whoami", "foreign-writer", "refused", "invalid", "denied"] as const;
+const CODES: readonly Code[] = Object.values(Code);
+/** The size of the whole report, the connection, the kind, the code, and whether `argv` was cut. */
+const HEAD_BYTES = 9;
+const MAX_TEXT_BYTES = 8192;
+const MAX_ARGV_BYTES = 12 * 1024;
+
+export interface Report {
+  readonly kind: (typeof KINDS)[number];
+  readonly connection: number;
+  readonly code?: Code;
+  readonly reason?: string;
+  readonly call?: string;
+  readonly argv?: readonly Buffer[];
+  readonly truncated?: boolean;
+  readonly options?: AuditRequest["options"];
+}
+
+export interface Reply {
+  readonly caller?: AuditCaller;
+  readonly details?: string;
+  readonly auditId?: string;
+}
+
+/** After the head come seven texts and then the arguments, each with two bytes for its length. */
+export function encodeReport({ kind, connection, argv = [], options = {}, ...report }: Report): Buffer {
+  const { user, cwd, env, tty, detach, fds, timeoutMs = 0 } = options;
+  const numbers = [Number(tty === true), Number(detach === true), timeoutMs];
+  const texts = [report.reason, report.call, user, cwd, env?.join(), fds?.join(), numbers.join()];
+  const fields: Buffer[] = texts.map((text = "") => Buffer.from(text).subarray(0, MAX_TEXT_BYTES));
+  let room = MAX_ARGV_BYTES;
+  let cut = false;
+  for (const word of argv) {
+    if (room >= 2) fields.push(word.subarray(0, room - 2));
+    room -= 2 + word.length;
+    cut = room < 0;
+  }
+  const bytes = Buffer.alloc(fields.reduce((size, { length }) => size + 2 + length, HEAD_BYTES));
+  bytes.writeUInt32LE(connection, bytes.writeUInt16LE(bytes.length));
+  bytes.set([KINDS.indexOf(kind), report.code ?? Code.Unknown, Number(cut)], 6);
+  let at = HEAD_BYTES;
+  for (const field of fields) at = bytes.writeUInt16LE(field.length, at) + field.copy(bytes, at + 2);
+  return bytes;
+}
+
+/** The report at the start of `bytes` and its size, once it is whole. Throws if it is malformed. */
+export function decodeReport(bytes: Buffer): { report: Report; size: number } | undefined {
+  if (bytes.length < HEAD_BYTES || bytes.length < bytes.readUInt16LE()) return undefined;
+  const size = bytes.readUInt16LE();
+  const fields: Buffer[] = [];
+  let at = HEAD_BYTES;
+  for (let length = 0; at + 2 <= size; at += 2 + length) {
+    length = bytes.readUInt16LE(at);
+    fields.push(bytes.subarray(at + 2, at + 2 + length));
+  }
+  const [kind, code] = [KINDS[bytes.readUInt8(6)], CODES.find((known) => known === bytes[7])];
+  const texts = fields.splice(0, 7);
+  if (
+    at !== size ||
+    !kind ||
+    !code ||
+    texts.length < 7 ||
+    texts.some(({ length }) => length > MAX_TEXT_BYTES)
+  )
+    throw new Error("it sent a malformed report");
+  const [reason, call, user, cwd, env, fds, numbers = ""] = texts.map(String);
+  const wholeNumbers = (list: string): number[] => list.match(/\d{1,16}/g)?.map(Number) ?? [];
+  const [tty, detach, timeoutMs] = wholeNumbers(numbers);
+  const options: AuditRequest["options"] = {
+    ...(user && { user }),
+    ...(cwd && { cwd }),
+    ...(env && { env: env.split(",") }),
+    ...(tty && { tty: true }),
+    ...(detach && { detach: true }),
+    ...(fds && { fds: wholeNumbers(fds) }),
+    ...(timeoutMs && { timeoutMs }),
+  };
+  const request = {
+    argv: fields,
+    truncated: bytes[8] === 1,
+    ...(Object.keys(options).length && { options }),
+  };
+  return { report: { kind, connection: bytes.readUInt32LE(2), code, reason, call, ...request }, size };
+}

@@ -1,0 +1,205 @@
+// A root daemon reads nothing from a caller that no rule names. It passes the socket to a helper that
+// has no rights, and keeps only what the kernel said of the caller, for the helper's refusals.
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Uid } from "../../../native-bindings/ids.js";
+import { shutDown } from "../../../native-bindings/sockets.js";
+import type { AuditCaller } from "../../audit/events.js";
+import type { CallerFacts } from "../../peer/facts.js";
+import type { PinnedPeer } from "../../peer/peer.js";
+import { type Policy, refusalOfStranger, secretsOfRefused } from "../../policy/index.js";
+import { takingTurns } from "../../policy/turns.js";
+import { discard } from "../../transport/descriptor-info.js";
+import { Tally } from "../../transport/tally.js";
+import { Code, messageOf, PeerExecError } from "../../wire/errors.js";
+import type { Context } from "../context.js";
+import { describeCaller, isStranger } from "../gate/caller.js";
+import { describeArgv, EXCERPT_BYTES } from "../gate/records.js";
+import { TURNED_AWAY, tooMany } from "../limits.js";
+import { mentions } from "./confinement.js";
+import { Helper } from "./helper.js";
+import { Order, type Reply, type Report } from "./protocol.js";
+
+const IDLE_MS = 5000;
+const RESTART_MS = 1000;
+const CLOSE_WAIT_MS = 1000;
+/** Each holds a descriptor while it waits to be looked up in /proc. Others are recorded without `exe`. */
+const MAX_INSPECTED = 32;
+
+interface Stranger {
+  readonly known: CallerFacts;
+  readonly described: Promise<{ facts: CallerFacts; caller: AuditCaller }>;
+  /** The latest policy that does not name it. */
+  policy: Policy;
+  heard: boolean;
+}
+
+export class Strangers {
+  readonly #context: Context;
+  readonly #say: (message: string) => void;
+  readonly #open = new Map<number, Stranger>();
+  readonly #counts = new Tally<Uid>();
+  #helper: Helper | undefined;
+  #idle: NodeJS.Timeout | undefined;
+  #lastId = 0;
+  #failedAt = -RESTART_MS;
+  #serving = true;
+  #inspected = 0;
+  #inspections: Promise<unknown>;
+  readonly #logIsReady: Promise<unknown>;
+
+  constructor(context: Context, logIsReady: Promise<unknown>, say: (message: string) => void) {
+    this.#context = context;
+    this.#say = say;
+    this.#inspections = this.#logIsReady = logIsReady;
+  }
+
+  /** If the caller is a stranger, takes over its socket and `peer`. */
+  divert(socket: number, peer: PinnedPeer, goshare: boolean): boolean {
+    const { policy } = this.#context;
+    if (peer.credentials.uid !== this.#helper?.uid && !isStranger(policy, peer)) return false;
+    const known = { ...peer.credentials, cgroup: peer.cgroup(), executable: { unknown: "it was not read" } };
+    const stranger: Stranger = { known, described: this.#describe(peer, known), policy, heard: false };
+    try {
+      this.#handOver(socket, stranger, goshare);
+    } catch (error) {
+      shutDown(socket);
+      void this.#recordLoss(stranger, error instanceof PeerExecError ? error : unanswered(messageOf(error)));
+    }
+    discard(socket);
+    return true;
+  }
+
+  setServing(serving: boolean): void {
+    this.#serving = serving;
+    this.#helper?.order(serving ? Order.serving : Order.notServing);
+  }
+
+  /** After a reload: closes the connections of those who now have a rule, so that they connect again. */
+  async closeNamed(): Promise<void> {
+    const { policy } = this.#context;
+    const [helper, pause] = [this.#helper, takingTurns()];
+    if (helper?.uid !== undefined && mentions(policy, helper.uid)) void helper.close();
+    const named: number[] = [];
+    for (const [id, stranger] of [...this.#open]) {
+      const { known } = stranger;
+      if (isStranger(policy, { credentials: known, cgroup: () => known.cgroup })) stranger.policy = policy;
+      else if (helper?.order(Order.close, id)) named.push(id);
+      else void helper?.close("it takes no orders");
+      await pause();
+    }
+    const deadline = performance.now() + CLOSE_WAIT_MS;
+    while (named.some((id) => this.#open.has(id)) && performance.now() < deadline) await sleep(5);
+  }
+
+  async close(): Promise<void> {
+    await Promise.race([Promise.all([this.#helper?.close(), this.#inspections]), sleep(CLOSE_WAIT_MS)]);
+  }
+
+  /** The helper holds strangers to their limits, and tells them why. These bound what it can cost us. */
+  #handOver(socket: number, stranger: Stranger, goshare: boolean): void {
+    const { maxConnections, maxConnectionsPerUid } = this.#context.limits;
+    const { uid } = stranger.known;
+    if (this.#counts.of(uid) >= maxConnectionsPerUid + TURNED_AWAY.perUid)
+      throw tooMany(`connections of UID ${uid}`, maxConnectionsPerUid, "--max-connections-per-uid");
+    if (this.#open.size >= maxConnections / 2 + TURNED_AWAY.inAll)
+      throw tooMany("connections of callers without a rule", maxConnections / 2, "half of --max-connections");
+    this.#helper ??= this.#startHelper();
+    const id = ++this.#lastId % 2 ** 32;
+    if (!this.#helper.order(goshare ? Order.openGoshare : Order.open, id, socket))
+      throw new Error("it takes no more connections");
+    clearTimeout(this.#idle);
+    this.#open.set(id, stranger);
+    this.#counts.add(uid, 1);
+  }
+
+  #startHelper(): Helper {
+    const helper = new Helper(this.#context, Math.max(0, this.#failedAt + RESTART_MS - performance.now()), {
+      answer: (report) => this.#answer(report),
+      ended: (failure) => {
+        this.#helper = undefined;
+        for (const [id, stranger] of this.#open) {
+          if (failure && !stranger.heard) void this.#recordLoss(stranger, unanswered(failure));
+          this.#forget(id, stranger);
+        }
+        if (!failure) return;
+        this.#failedAt = performance.now();
+        this.#say(unanswered(failure).details);
+      },
+    });
+    if (!this.#serving) helper.order(Order.notServing);
+    return helper;
+  }
+
+  #forget(id: number, { known }: Stranger): void {
+    this.#open.delete(id);
+    this.#counts.add(known.uid, -1);
+    const helper = this.#helper;
+    if (helper && this.#open.size === 0) this.#idle = setTimeout(() => helper.close(), IDLE_MS);
+  }
+
+  /** One at a time, so that all strangers together keep at most one thread and one look-up waiting. */
+  #describe(peer: PinnedPeer, known: CallerFacts): Stranger["described"] {
+    const plain = { ...known, cgroup: { unknown: "the caller could not be confirmed" } };
+    if (this.#inspected >= MAX_INSPECTED) {
+      const facts = isConfirmed(peer) ? known : plain;
+      peer.close();
+      return this.#logIsReady.then(async () => ({
+        facts,
+        caller: await describeCaller(facts, "no look-up"),
+      }));
+    }
+    this.#inspected++;
+    const described = this.#inspections.then(async () => {
+      const read = await peer.facts("strangers");
+      const facts = isConfirmed(peer) ? { ...known, executable: read.executable } : plain;
+      peer.close();
+      const caller = await describeCaller(facts);
+      this.#inspected--;
+      return { facts, caller };
+    });
+    this.#inspections = described;
+    return described;
+  }
+
+  async #recordLoss({ described }: Stranger, error: PeerExecError): Promise<void> {
+    this.#context.refusals.refuse(error, { caller: (await described).caller, call: "connect" });
+  }
+
+  async #answer({ kind, connection, argv = [], reason = "", ...report }: Report): Promise<Reply> {
+    const stranger = this.#open.get(connection);
+    if (!stranger) return {};
+    stranger.heard = true;
+    if (kind === "closed") this.#forget(connection, stranger);
+    if (kind === "closed" || kind === "alive") return {};
+    const { facts, caller } = await stranger.described;
+    const { refusals, policy } = this.#context;
+    if (kind === "foreign-writer") refusals.note({ event: kind, caller, reason: reason.slice(0, 200) });
+    if (kind === "foreign-writer" || kind === "whoami") return { caller };
+
+    const error =
+      kind === "denied"
+        ? new PeerExecError(Code.PermissionDenied, refusalOfStranger(stranger.policy, facts, argv))
+        : new PeerExecError(report.code ?? Code.Unknown, reason);
+    const request = {
+      ...describeArgv(argv, secretsOfRefused(policy, argv), EXCERPT_BYTES),
+      ...(report.truncated && { truncated: true as const }),
+      options: report.options,
+    };
+    const what = kind === "refused" ? { call: report.call?.slice(0, 200) } : { request };
+    const { details, auditId } = refusals.refuse(error, { caller, ...what });
+    return { details, auditId };
+  }
+}
+
+function isConfirmed(peer: PinnedPeer): boolean {
+  try {
+    peer.confirm();
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function unanswered(why: string): PeerExecError {
+  return new PeerExecError(Code.Unavailable, `the helper for callers without a rule failed: ${why}`);
+}

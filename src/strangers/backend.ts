@@ -1,0 +1,74 @@
+// The services' backend with nothing to allow: it looks at a request as the gate would, and refuses it.
+import type { Peer } from "../peer/peer.js";
+import { PassedDescriptors } from "../server/gate/passed.js";
+import { describeOptions } from "../server/gate/records.js";
+import { unnamed, validate } from "../server/gate/validate.js";
+import type { Reply, Report } from "../server/helper/protocol.js";
+import type { ServerLimits } from "../server/limits.js";
+import type { Backend, CallState } from "../server/services/backend.js";
+import { Code, PeerExecError, toPeerExecError } from "../wire/errors.js";
+import type { Start } from "../wire/gen/peerexec/v1/peerexec.js";
+
+export type ReportOn = (peer: Peer | undefined, report: Omit<Report, "connection">) => Promise<Reply>;
+
+function requireOwnBytes({ foreignWriter }: Peer): void {
+  if (foreignWriter !== undefined) throw new PeerExecError(Code.Unauthenticated, foreignWriter);
+}
+
+export function strangersBackend(limits: ServerLimits, reportOn: ReportOn): Backend {
+  async function record(
+    { code, details: reason }: PeerExecError,
+    peer: Peer | undefined,
+    report: Omit<Report, "connection">,
+  ): Promise<PeerExecError> {
+    const { details = reason, auditId } = await reportOn(peer, { code, reason, ...report });
+    return new PeerExecError(code, details, { auditId });
+  }
+
+  async function refuseCommand({ connection, gone }: CallState, start: Start): Promise<never> {
+    const descriptors = new PassedDescriptors(connection);
+    let request: Pick<Report, "argv" | "options"> = { argv: start.argv };
+    let fault: PeerExecError | undefined;
+    try {
+      validate(start, limits);
+      request = { ...request, ...describeOptions(start) };
+      await descriptors.receive(start, limits.maxDescriptorsPerUid, gone);
+      requireOwnBytes(connection.peer);
+    } catch (error) {
+      fault = toPeerExecError(error);
+    } finally {
+      descriptors.close();
+    }
+    throw await record(fault ?? unnamed(), connection.peer, {
+      kind: fault ? "invalid" : "denied",
+      ...request,
+    });
+  }
+
+  async function refuseJobs(peer: Peer): Promise<never> {
+    requireOwnBytes(peer);
+    throw unnamed();
+  }
+
+  return {
+    limits,
+    isStranger: () => true,
+    start: refuseCommand,
+    refuse: (error, peer, call) => record(error, peer, { kind: "refused", call }),
+    noteForeignWriter: (peer, reason) => void reportOn(peer, { kind: "foreign-writer", reason }),
+    async identify(peer) {
+      requireOwnBytes(peer);
+      const { caller } = await reportOn(peer, { kind: "whoami" });
+      if (!caller)
+        throw new PeerExecError(Code.ResourceExhausted, "too many calls of callers without a rule");
+      return caller;
+    },
+    async rules(peer) {
+      requireOwnBytes(peer);
+      return [];
+    },
+    jobs: refuseJobs,
+    job: refuseJobs,
+    kill: refuseJobs,
+  };
+}

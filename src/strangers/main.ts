@@ -1,0 +1,68 @@
+// The process that answers callers whom no rule names. The daemon starts it without rights, and passes
+// it their sockets unread: see src/server/helper/.
+import { receiveMessage } from "../../native-bindings/messages.js";
+import { forbidTracing } from "../../native-bindings/spawn.js";
+import { identifyUnpinned, type Peer } from "../peer/peer.js";
+import { Admission } from "../server/accept/admission.js";
+import { HEARTBEAT_MS, ORDER_BYTES, ORDERS_FD, Order, PROTOCOL } from "../server/helper/protocol.js";
+import type { ServerLimits } from "../server/limits.js";
+import { goshareServer, peerExecServer } from "../server/services/grpc.js";
+import { Connection } from "../transport/connection.js";
+import { discard } from "../transport/descriptor-info.js";
+import { WatchedSocket } from "../transport/watched-socket.js";
+import { strangersBackend } from "./backend.js";
+import { reporter } from "./reporter.js";
+
+const [protocol, given = ""] = process.argv.slice(2);
+if (protocol !== String(PROTOCOL)) throw new Error("peerexec was upgraded; restart the daemon");
+const limits = JSON.parse(given) as ServerLimits;
+process.title = "peerexec-strangers";
+process.on("SIGUSR1", () => {});
+forbidTracing();
+
+const report = reporter();
+const ids = new WeakMap<Peer, number>();
+const open = new Map<number, Connection>();
+const backend = strangersBackend(limits, (peer, rest) =>
+  report({ ...rest, connection: (peer && ids.get(peer)) ?? 0 }),
+);
+const admission = new Admission(backend);
+const own = peerExecServer(backend, admission);
+const goshare = await goshareServer(backend, admission);
+
+function serve(id: number, fd: number | undefined, inject: (connection: Connection) => void): void {
+  const closed = (): void => {
+    open.delete(id);
+    // After any refusal that the close brings about, which the daemon could no longer tie to a caller.
+    setImmediate(() => report({ kind: "closed", connection: id }));
+  };
+  let connection: Connection;
+  try {
+    if (fd === undefined) throw new Error("there was no descriptor left for it");
+    connection = new Connection(fd, identifyUnpinned(fd), {
+      maxQueuedDescriptors: limits.maxDescriptorsPerUid,
+    });
+  } catch {
+    if (fd !== undefined) discard(fd);
+    closed();
+    return;
+  }
+  ids.set(connection.peer, id);
+  open.set(id, connection);
+  admission.accept(connection, inject);
+  connection.once("close", closed);
+}
+
+function obey(): void {
+  const message = receiveMessage(ORDERS_FD, ORDER_BYTES);
+  if (!message) return;
+  if (message.bytes.length === 0) process.exit(0);
+  const [order, id] = [message.bytes.readUInt8(0), message.bytes.readUInt32LE(1)];
+  if (order === Order.open) serve(id, message.control.fds[0], own.inject);
+  else if (order === Order.openGoshare) serve(id, message.control.fds[0], goshare);
+  else if (order === Order.close) open.get(id)?.destroy();
+  else own.setServing(order === Order.serving);
+}
+
+new WatchedSocket(ORDERS_FD, { readable: obey, failed: () => process.exit(0) }).resume();
+setInterval(() => report({ kind: "alive", connection: 0 }), HEARTBEAT_MS);
