@@ -9,6 +9,7 @@ import { parseMoment } from "../tools/audit/moment.js";
 import { liveLog, orderInputs, totalSize } from "../tools/audit/order.js";
 import { recordsOf } from "../tools/audit/read.js";
 import { RowJoiner } from "../tools/audit/rows.js";
+import { LOGS_HELP, logsOrInstalled } from "../tools/host/installed.js";
 import { parsedBy } from "./options.js";
 import { complain, examples, paint } from "./output.js";
 import { startProgress } from "./progress.js";
@@ -21,17 +22,29 @@ interface Options extends RowFilter {
 const TICK_MS = 200;
 const MAX_WARNINGS = 10;
 
+/** No output would look like a clean record, when it may be a misspelt name. */
+async function whyNothing(user: string | undefined, userSeen: boolean): Promise<string> {
+  if (user === undefined || userSeen) return "the log has no such request";
+  const { findUser } = await import("../../native-bindings/accounts.js");
+  const unknown = !/^\d+$/.test(user) && !(await findUser(user));
+  return `the log has no request from ${user}${unknown ? ", and this machine has no user of that name" : ""}`;
+}
+
 async function show(paths: string[], options: Options): Promise<void> {
   // Rows that waited for their ends become old garbage, which V8 would otherwise let pile up.
   setFlagsFromString("--heap-growing-percent=50");
-  const inputs = await orderInputs(paths);
+  const inputs = await orderInputs(logsOrInstalled(paths));
   const live = options.follow ? liveLog(inputs) : undefined;
   const progress = startProgress(totalSize(inputs));
 
   let header = options.json ? "" : `${HEADER}\n`;
   let text = "";
+  let shown = false;
+  let userSeen = false;
   const rows = new RowJoiner((row) => {
+    userSeen ||= matches(row, { user: options.user });
     if (!matches(row, options)) return;
+    shown = true;
     text += options.json
       ? `${safeJson(rowJson(row))}\n`
       : `${rowText(row, (tone, cell) => paint(tone, cell, process.stdout))}\n`;
@@ -80,13 +93,14 @@ async function show(paths: string[], options: Options): Promise<void> {
     rows.end();
     print();
   }
+  if (!shown) complain(await whyNothing(options.user, userSeen));
 }
 
 export function defineShow(audit: Command): void {
   audit
     .command("show")
     .description("print one row for each command that was run or refused")
-    .argument("<log...>", "a log and its rotations, plain or gzipped, in any order; - is stdin")
+    .argument("[log...]", LOGS_HELP)
     .option("--user <user>", "only this caller, by name or UID")
     .option(
       "--since <when>",
@@ -101,8 +115,8 @@ export function defineShow(audit: Command): void {
     .addHelpText(
       "after",
       examples(
-        "peerexec audit show --denied --since 2h /var/log/peerexec/audit.log*",
-        "peerexec audit show --follow --user deploy /var/log/peerexec/audit.log",
+        "peerexec audit show --denied --since 2h",
+        "peerexec audit show --follow --user deploy /var/log/peerexec/audit.jsonl",
       ),
     )
     .action(show);

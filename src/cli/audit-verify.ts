@@ -5,6 +5,7 @@ import { escapeText } from "../text/escape.js";
 import { type Line, readLines } from "../tools/audit/lines.js";
 import { orderInputs, totalSize } from "../tools/audit/order.js";
 import { type Finding, type Summary, verifyChain } from "../tools/audit/verify.js";
+import { LOGS_HELP, logsOrInstalled } from "../tools/host/installed.js";
 import { parsedBy, parseWholeNumber, repeated } from "./options.js";
 import { examples, paint, printJson } from "./output.js";
 import { startProgress } from "./progress.js";
@@ -39,7 +40,7 @@ async function verify(paths: string[], options: Options, command: Command): Prom
   if (keyedFrom !== undefined && auditKey === undefined)
     command.error("error: --keyed-from needs --audit-key");
   const key = auditKey === undefined ? undefined : readKey(auditKey);
-  const inputs = await orderInputs(paths);
+  const inputs = await orderInputs(logsOrInstalled(paths));
   const progress = startProgress(totalSize(inputs));
   async function* lines(): AsyncGenerator<Line[]> {
     for (const { path } of inputs) yield* readLines(path, progress.advance);
@@ -54,7 +55,7 @@ export function defineVerify(audit: Command): void {
   audit
     .command("verify")
     .description("name the first record that was changed, removed or reordered, and exit 1 if there is one")
-    .argument("<log...>", "a log and its rotations, plain or gzipped, in any order; - is stdin")
+    .argument("[log...]", LOGS_HELP)
     .option("--key, --audit-key <file>", "the key that the server was given")
     .option("--keyed-from <seq>", "accept unkeyed records before this one", parsedBy(parseWholeNumber))
     .option("--head <seq:digest>", "a head that the server reported (repeatable)", repeated(parseHead))
@@ -63,8 +64,8 @@ export function defineVerify(audit: Command): void {
     .addHelpText(
       "after",
       examples(
-        "peerexec audit verify /var/log/peerexec/audit.log*",
-        'peerexec audit verify --audit-key audit.key --head "$head" audit.log',
+        "peerexec audit verify /var/log/peerexec/audit.jsonl*",
+        'peerexec audit verify --audit-key audit.key --head "$head" audit.jsonl',
       ),
     )
     .action(verify);

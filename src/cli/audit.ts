@@ -7,7 +7,7 @@ export function define(program: Command): void {
   const audit = program
     .command("audit")
     .description("read and check audit logs")
-    .addHelpText("after", examples("peerexec audit show audit.log", "peerexec audit verify audit.log*"));
+    .addHelpText("after", examples("peerexec audit show --since 1d", "peerexec audit verify audit.jsonl*"));
   defineShow(audit);
   defineVerify(audit);
 }

@@ -7,7 +7,7 @@ import { lint } from "../../tools/policy/lint.js";
 import { examples, paint, printJson } from "../output.js";
 import { type CommonOptions, counted, printProblems, problemsAsJson, readingPolicy } from "./common.js";
 
-async function check(path: string, options: CommonOptions & { strict?: boolean }): Promise<void> {
+async function check(path: string | undefined, options: CommonOptions & { strict?: boolean }): Promise<void> {
   const draft = await inspect(path, options, "check");
   const { ruleCount: rules, sha256, server } = draft.policy;
   // A rule that was read only in part would draw warnings that it does not deserve.

@@ -3,6 +3,7 @@ import type { Command } from "commander";
 import { parseAccount } from "../../policy/format/values.js";
 import { inOrder, isError, type Problem, positionOf, showProblem } from "../../policy/problems.js";
 import { parseSize } from "../../text/units.js";
+import { INSTALLED_POLICY } from "../../tools/host/installed.js";
 import type { InspectOptions } from "../../tools/policy/inspect.js";
 import { parsedBy } from "../options.js";
 import { paint } from "../output.js";
@@ -14,7 +15,7 @@ export interface CommonOptions extends InspectOptions {
 export function readingPolicy(parent: Command, name: string): Command {
   return parent
     .command(name)
-    .argument("<policy>", "a file, or a folder of *.yaml files")
+    .argument("[policy]", `a file, or a folder of *.yaml files (default: ${INSTALLED_POLICY})`)
     .option(
       "--server-user <user>",
       "who the server runs as (default: you, or root if the policy needs it)",

@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { MAX_ID, parseAccount } from "../../policy/format/values.js";
@@ -56,7 +57,19 @@ function print({ decision, rules }: Explanation): void {
   );
 }
 
-async function run(path: string, argv: string[], options: Options): Promise<void> {
+/** The first word is the policy, unless it is the only one, or comes after `--` and does not look like one. */
+function policyAndCommand(words: string[]): [string | undefined, string[]] {
+  const [first = "", ...rest] = words;
+  const dashes = process.argv.indexOf("--");
+  const afterDashes = dashes >= 0 && process.argv.length - dashes - 1 === words.length;
+  const isFolder = (): boolean => first.includes("/") && existsSync(`${first}/.`);
+  const isPolicy = /\.(ya?ml|json)$/.test(first) || isFolder() || (rest.length > 0 && !afterDashes);
+  return isPolicy ? [first, rest] : [undefined, words];
+}
+
+async function run(_first: unknown, _rest: unknown, options: Options, self: Command): Promise<void> {
+  const [path, argv] = policyAndCommand(self.args);
+  if (argv.length === 0) self.error("error: missing required argument 'command'");
   const { policy, accounts, problems } = await inspect(path, options, "ignore");
   printProblems(problems, process.stderr);
   if (problems.some(isError)) throw new Error("the policy has errors, so there is no verdict");
@@ -83,7 +96,8 @@ async function run(path: string, argv: string[], options: Options): Promise<void
 export function defineExplain(policy: Command): void {
   readingPolicy(policy, "explain")
     .description("give the verdict on a request, and for each rule the first condition that fails")
-    .argument("<command...>", "the command and its arguments, after --")
+    .usage("[options] [policy] -- <command...>")
+    .argument("[command...]", "the command and its arguments, after --")
     .requiredOption("--user <user>", "the caller, by name or UID", parsedBy(parseAccount))
     .option(
       "--group <group>",
@@ -99,9 +113,6 @@ export function defineExplain(policy: Command): void {
     .option("-d, --detach", "as for run")
     .option("--fd <n>", "as for run (repeatable)", repeated(parseWholeNumber))
     .option("--timeout <duration>", "as for run", parsedBy(parseDuration))
-    .addHelpText(
-      "after",
-      examples("peerexec policy explain policy.yaml --user deploy -- systemctl restart nginx"),
-    )
+    .addHelpText("after", examples("peerexec policy explain --user deploy -- systemctl restart nginx"))
     .action(run);
 }

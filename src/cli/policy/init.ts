@@ -1,16 +1,14 @@
 import { readFileSync } from "node:fs";
-import { createRequire } from "node:module";
-import { dirname } from "node:path";
 import type { Command } from "commander";
 import { parse } from "yaml";
+import { packageRoot } from "../../tools/host/installed.js";
 import { jsonSchema } from "../../tools/policy/json-schema.js";
 import { examples } from "../output.js";
 
 const indented = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
 
 function init({ json }: { json?: boolean }): void {
-  const root = dirname(createRequire(import.meta.url).resolve("#package"));
-  const starter = readFileSync(`${root}/policy/starter.yaml`, "utf8");
+  const starter = readFileSync(`${packageRoot()}/policy/starter.yaml`, "utf8");
   process.stdout.write(json ? indented(parse(starter)) : starter);
 }
 

@@ -1,11 +1,12 @@
 import type { Command } from "commander";
 import { readRecords } from "../../tools/audit/read.js";
+import { LOGS_HELP, logsOrInstalled } from "../../tools/host/installed.js";
 import { showSuggestions, suggest } from "../../tools/policy/suggest.js";
 import { complain, examples, printJson } from "../output.js";
 import { counted } from "./common.js";
 
 async function run(logs: string[], { json }: { json?: boolean }): Promise<void> {
-  const suggestions = await suggest(readRecords(logs));
+  const suggestions = await suggest(readRecords(logsOrInstalled(logs)));
   if (json) printJson({ version: 1, rules: suggestions.drafts.map(({ rule }) => rule) });
   else process.stdout.write(showSuggestions(suggestions));
   for (const [cause, count] of suggestions.skipped)
@@ -16,8 +17,8 @@ export function defineSuggest(policy: Command): void {
   policy
     .command("suggest")
     .description("draft the narrowest rules that would have allowed the denials in a log; applies nothing")
-    .argument("<log...>", "audit logs, plain or gzipped; - is stdin")
+    .argument("[log...]", LOGS_HELP)
     .option("--json", "print the draft as JSON")
-    .addHelpText("after", examples("peerexec policy suggest /var/log/peerexec/audit.log > draft.yaml"))
+    .addHelpText("after", examples("peerexec policy suggest /var/log/peerexec/audit.jsonl > draft.yaml"))
     .action(run);
 }

@@ -5,7 +5,7 @@ import { inspect } from "../../tools/policy/inspect.js";
 import { examples, paint, printJson } from "../output.js";
 import { type CommonOptions, counted, printProblems, problemsAsJson, readingPolicy } from "./common.js";
 
-async function runTests(path: string, options: CommonOptions): Promise<void> {
+async function runTests(path: string | undefined, options: CommonOptions): Promise<void> {
   const { problems, results } = await inspect(path, options, "ignore");
   const failed = results.filter(({ failure }) => failure).length;
   const passed = results.length - failed;

@@ -6,6 +6,7 @@ import { changesUser } from "../../policy/enforceable.js";
 import { compilePolicy, DEFAULT_MAX_POLICY_BYTES, type Draft, parsePolicy } from "../../policy/load.js";
 import { wholeFile } from "../../policy/problems.js";
 import type { RunAs } from "../../policy/request.js";
+import { policyOrInstalled } from "../host/installed.js";
 
 export interface InspectOptions {
   /** By default this process's user, or root if the policy needs it. */
@@ -19,10 +20,11 @@ async function serverAs(user: string | number): Promise<RunAs> {
 }
 
 export async function inspect(
-  path: string,
+  named: string | undefined,
   options: InspectOptions,
   writers: "check" | "ignore",
 ): Promise<Draft> {
+  const path = policyOrInstalled(named);
   if (!statSync(path, { throwIfNoEntry: false })) throw new Error(`there is no file or folder ${path}`);
   const { serverUser, maxPolicySize = DEFAULT_MAX_POLICY_BYTES } = options;
   const server = serverUser === undefined ? await ownAccount() : await serverAs(serverUser);

@@ -33,6 +33,18 @@ async function logOf(events) {
 
 const show = async (...args) => (await peerexec(["audit", "show", ...args])).stdout;
 
+test("a filter that leaves nothing says so, and names a user that does not exist", async () => {
+  const path = await logOf(finished(1));
+  const hint = async (...flags) => {
+    const { code, stdout, stderr } = await peerexec(["audit", "show", ...flags, path]);
+    expect([code, stdout]).toEqual([0, ""]);
+    return stderr;
+  };
+  expect(await hint("--user", "nosuch")).toMatch(/no request from nosuch, and this machine has no user/);
+  expect(await hint("--user", "daemon")).toMatch(/no request from daemon\n/);
+  expect(await hint("--user", `${CALLER.uid}`, "--denied")).toMatch(/no such request\n/);
+});
+
 test("each command is one row, in the order of starting, with how it ended or that it did not", async () => {
   const timedOut = { exitCode: null, signal: "SIGTERM", reason: "timeout" };
   const path = await logOf([

@@ -132,7 +132,7 @@ describe("policy explain", () => {
 });
 
 test.each([
-  [["check"], "missing required argument"],
+  [["explain", STARTER, "--user", "0"], "missing required argument"],
   [["check", "/no/such/policy"], "there is no file"],
   [["explain", STARTER, "--", "id"], "--user"],
   [["explain", STARTER, "--user", "no-such", "--", "id"], "there is no user"],
