@@ -121,7 +121,7 @@ export class Client {
   }
 
   async whoami(options?: Abortable): Promise<Identity> {
-    const { user, exe, cgroup, unit, container, ...ids } = await this.#call<WhoamiResponse>(
+    const { user, exe, cgroup, unit, container, serverVersion, ...ids } = await this.#call<WhoamiResponse>(
       (stub, respond) => stub.whoami({}, respond),
       options,
     );
@@ -132,6 +132,7 @@ export class Client {
       cgroup: cgroup || null,
       unit: unit || null,
       container: container || null,
+      serverVersion: serverVersion || null,
     };
   }
 

@@ -99,6 +99,8 @@ export interface Identity {
   readonly cgroup: string | null;
   readonly unit: string | null;
   readonly container: string | null;
+  /** Null from a server of release 0.1.0. */
+  readonly serverVersion: string | null;
 }
 
 /** A rule described for people. */

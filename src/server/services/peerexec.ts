@@ -14,10 +14,14 @@ import {
   type WhoamiResponse,
 } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { encodeResponse } from "../../wire/run-codec.js";
+import { packageVersion } from "../../wire/version.js";
 import { checkSize, decodeRunMessage, invalid, type RunMessage } from "../gate/validate.js";
 import type { Backend } from "./backend.js";
 import { serveRun } from "./run.js";
 import { exitOf, hangUpIfGone, statusOf } from "./status.js";
+
+/** Read now: after an upgrade the file names a release that is not running yet. */
+const VERSION = packageVersion();
 
 type Handler<Request, Response> = (
   request: Request,
@@ -66,7 +70,7 @@ function identityOf({
     unit: unit ?? "",
     container: container ?? "",
   };
-  return { pid, uid, gid, groups: [...groups], ...texts };
+  return { pid, uid, gid, groups: [...groups], ...texts, serverVersion: VERSION };
 }
 
 function listingOf({ description, running, startTime, result }: Job): JobMessage {

@@ -151,6 +151,7 @@ export interface WhoamiResponse {
   cgroup: string;
   unit: string;
   container: string;
+  serverVersion: string;
 }
 
 export interface ListRulesRequest {
@@ -1429,7 +1430,18 @@ export const WhoamiRequest: MessageFns<WhoamiRequest> = {
 };
 
 function createBaseWhoamiResponse(): WhoamiResponse {
-  return { pid: 0, uid: 0, gid: 0, groups: [], user: "", exe: "", cgroup: "", unit: "", container: "" };
+  return {
+    pid: 0,
+    uid: 0,
+    gid: 0,
+    groups: [],
+    user: "",
+    exe: "",
+    cgroup: "",
+    unit: "",
+    container: "",
+    serverVersion: "",
+  };
 }
 
 export const WhoamiResponse: MessageFns<WhoamiResponse> = {
@@ -1464,6 +1476,9 @@ export const WhoamiResponse: MessageFns<WhoamiResponse> = {
     }
     if (message.container !== "") {
       writer.uint32(74).string(message.container);
+    }
+    if (message.serverVersion !== "") {
+      writer.uint32(82).string(message.serverVersion);
     }
     return writer;
   },
@@ -1561,6 +1576,14 @@ export const WhoamiResponse: MessageFns<WhoamiResponse> = {
             }
 
             message.container = reader.string();
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.serverVersion = reader.string();
             continue;
           }
         }
