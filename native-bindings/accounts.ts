@@ -10,6 +10,7 @@ export interface User {
   readonly uid: Uid;
   readonly gid: Gid;
   readonly home: string;
+  readonly shell: string;
 }
 
 export interface Group {
@@ -17,6 +18,9 @@ export interface Group {
   readonly gid: Gid;
   readonly members: readonly string[];
 }
+
+/** What passwd(5) means by an empty field. */
+export const DEFAULT_SHELL = "/bin/sh";
 
 // One block holds the entry, the result pointer, the key, and the strings that the entry points to.
 const RESULT = 64;
@@ -79,6 +83,7 @@ export async function findUser(key: string | Uid): Promise<User | undefined> {
   return {
     name,
     home,
+    shell: stringAt(entry.getWord(PASSWD.pw_shell)) || DEFAULT_SHELL,
     uid: entry.bytes.readUInt32LE(PASSWD.pw_uid),
     gid: entry.bytes.readUInt32LE(PASSWD.pw_gid),
   };

@@ -7,6 +7,8 @@ version: 1
 
 defaults:
   limits: { timeout: 1m }
+  # Callers may send the signals of job control, such as INT and TERM, and no others.
+  signals: []
 
 rules:
   # The server's own user may run a few harmless commands, as itself.

@@ -19,6 +19,8 @@ export interface AuditRequest {
   readonly argvBase64?: readonly string[];
   /** Present if a refused request was too large to record whole. */
   readonly truncated?: true;
+  /** The folder that a refused caller said it was in. */
+  readonly callerCwd?: string;
   readonly options?: {
     readonly user?: string;
     readonly cwd?: string;
@@ -52,6 +54,8 @@ export type AuditEvent =
       readonly rule: string;
       readonly runAs: { readonly uid: number; readonly gid: number; readonly user: string };
       readonly cwd: string;
+      /** The names of the caller's own variables that the command got. */
+      readonly inherited?: readonly string[];
     } & AuditRequest)
   | ({
       readonly event: "deny";
@@ -61,7 +65,7 @@ export type AuditEvent =
       /** The gRPC status, such as `PermissionDenied`. */
       readonly status: string;
       readonly reason: string;
-      /** The call, if it was not a request to run a command; `argv` is then empty. */
+      /** The call, if it was not a request to run a command; `argv` is then empty, but for Check. */
       readonly call?: string;
     } & AuditRequest)
   | {

@@ -51,7 +51,8 @@ export async function main(): Promise<void> {
   if (!streamsOutput) process.stdout.on("error", stopPrinting);
   try {
     for (const { load } of named ? [named] : SUBCOMMANDS.values()) (await load()).define(program);
-    await program.parseAsync(isRun ? rawArgs() : process.argv.slice(2), { from: "user" });
+    const takesBytes = isRun || (process.argv[2] === "policy" && process.argv[3] === "explain");
+    await program.parseAsync(takesBytes ? rawArgs() : process.argv.slice(2), { from: "user" });
   } catch (error) {
     if (error instanceof CommanderError) {
       process.exitCode = error.exitCode === 0 ? 0 : (named?.usage ?? 2);

@@ -15,6 +15,9 @@ export interface JobDescription {
   readonly rule: string;
   readonly runAs: string;
   readonly detached: boolean;
+  readonly terminal: boolean;
+  /** Those that its owner may send to it. */
+  readonly signals: readonly number[];
   readonly timeoutMs: number | undefined;
 }
 

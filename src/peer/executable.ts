@@ -3,7 +3,7 @@
 // a time and all of them together get half.
 import { closeSync, open, readlinkSync } from "node:fs";
 import { C } from "../../native-bindings/abi.js";
-import { cachedStat } from "../../native-bindings/descriptors.js";
+import { cachedStat, type Inode } from "../../native-bindings/descriptors.js";
 import type { Uid } from "../../native-bindings/ids.js";
 import type { Executable } from "./facts.js";
 
@@ -14,10 +14,14 @@ const THREADS = Math.ceil((Number(process.env.UV_THREADPOOL_SIZE) || 4) / 2);
 /** Whose thread a look-up uses. */
 export type Turn = Uid | "strangers";
 
+export interface Found extends Inode {
+  readonly path: Buffer;
+}
+
 interface Lookup {
   readonly turn: Turn;
-  readonly link: string;
-  resolve(executable: Executable): void;
+  readonly link: string | Buffer;
+  resolve(found: Found): void;
   reject(error: unknown): void;
 }
 
@@ -28,10 +32,10 @@ const stuck = new Set<Turn>();
 
 const late = (): Error => new Error("the kernel did not name it in time");
 
-function describe(fd: number): Executable {
+function describe(fd: number): Found {
   try {
     const { dev, ino } = cachedStat(fd);
-    return { path: readlinkSync(`/proc/self/fd/${fd}`), dev, ino };
+    return { path: readlinkSync(`/proc/self/fd/${fd}`, "buffer"), dev, ino };
   } finally {
     closeSync(fd);
   }
@@ -72,10 +76,16 @@ function serveWaiting(): void {
   }
 }
 
-/** `folder` is the process's in /proc. Rejects if the kernel has not answered in time. */
-export function executableIn(folder: string, turn: Turn): Promise<Executable> {
+/** Follows a path that a caller may be able to stall. Rejects if the kernel has not answered in time. */
+export function fileAt(link: string | Buffer, turn: Turn): Promise<Found> {
   return new Promise((resolve, reject) => {
-    waiting.add({ turn, link: `${folder}/exe`, resolve, reject });
+    waiting.add({ turn, link, resolve, reject });
     serveWaiting();
   });
+}
+
+/** `folder` is the process's in /proc. */
+export async function executableIn(folder: string, turn: Turn): Promise<Executable> {
+  const found = await fileAt(`${folder}/exe`, turn);
+  return { ...found, path: found.path.toString() };
 }

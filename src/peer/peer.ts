@@ -4,11 +4,11 @@
 // afterwards: a PID cannot have been reused while its process still lives.
 import { closeSync, openSync } from "node:fs";
 import type { Control } from "../../native-bindings/control.js";
-import { cachedStat, hasExited, hasOwnInode } from "../../native-bindings/descriptors.js";
+import { cachedStat, hasExited, hasOwnInode, type Inode } from "../../native-bindings/descriptors.js";
 import { enable, peerGroups, peerPidfd, peerUcred } from "../../native-bindings/sockets.js";
 import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import { parseCgroup } from "./cgroup.js";
-import { executableIn, type Turn } from "./executable.js";
+import { executableIn, fileAt, type Turn } from "./executable.js";
 import type { CallerFacts, Credentials, Executable, Known } from "./facts.js";
 import { mayBeUnmapped, parseStatus, readProc, requireOwnProc } from "./proc.js";
 
@@ -21,6 +21,8 @@ export interface Peer {
   facts(): Promise<CallerFacts>;
   /** The part of `facts` that can be had without waiting. */
   cgroup(): Known<string>;
+  /** The folder that the process is in, to be trusted as `facts` is. Rejects if /proc does not tell. */
+  workingFolder(): Promise<Inode>;
   /** Throws unless the process that connected lives, has the same UID and wrote every byte so far. */
   confirm(): void;
 }
@@ -118,6 +120,10 @@ export class PinnedPeer implements Peer {
     } catch (error) {
       return { unknown: explain(error) };
     }
+  }
+
+  async workingFolder(): Promise<Inode> {
+    return fileAt(`${this.#readableFolder()}/cwd`, this.credentials.uid);
   }
 
   confirm(): void {

@@ -1,7 +1,8 @@
-// Names become numbers once, at load, so that no request waits for a directory service.
-import { findGroup, findUser, groupsOf, type User } from "../../native-bindings/accounts.js";
+// Names become numbers once, at load, so that requests do not wait for a directory service.
+import { DEFAULT_SHELL, findGroup, findUser, groupsOf, type User } from "../../native-bindings/accounts.js";
 import type { Gid, Uid } from "../../native-bindings/ids.js";
 import type { Located } from "./format/shapes.js";
+import { parseAccount } from "./format/values.js";
 import { errorAt, type Problem, warningAt } from "./problems.js";
 import type { RunAs } from "./request.js";
 
@@ -22,6 +23,14 @@ export interface Accounts {
 /** An ID that neither a rule nor a process has. */
 export const NO_ID = -2;
 
+type Ids = Pick<RunAs, "uid" | "gid" | "groups">;
+
+/** These IDs, with what their passwd entry says if they have one. */
+export function accountWith({ uid, gid, groups }: Ids, entry?: User): RunAs {
+  const { name = String(uid), home = "/", shell = DEFAULT_SHELL } = entry ?? {};
+  return { uid, gid, groups, name, home, shell };
+}
+
 function once<K, V>(find: (key: K) => V): (key: K) => V {
   const known = new Map<K, V>();
   return (key) => {
@@ -40,7 +49,8 @@ export function accountsFor(problems: Problem[]): Accounts {
     const name = `${kind} "${value}"`;
     const known = standIns.get(name);
     if (known) return known;
-    problems.push(warningAt(at, `there is no ${name} on this machine, so it matches nobody`));
+    const hint = value === "ALL" ? "did you mean { anyone: true }?" : undefined;
+    problems.push(warningAt(at, `there is no ${name} on this machine, so it matches nobody`, hint));
     standIns.set(name, NO_ID - 1 - standIns.size);
     return NO_ID - standIns.size;
   }
@@ -58,7 +68,7 @@ export function accountsFor(problems: Problem[]): Accounts {
   async function login(user: Account, gid = NO_ID): Promise<RunAs> {
     const entry = await userBy(user.value);
     if (entry) return { ...entry, groups: await groupsFor(entry) };
-    return { uid: await uid(user), gid, groups: [gid], name: String(user.value), home: "/" };
+    return { ...accountWith({ uid: await uid(user), gid, groups: [gid] }), name: String(user.value) };
   }
 
   async function runAs(user: Account, gid?: Gid): Promise<RunAs> {
@@ -81,7 +91,32 @@ export const ownUid = (): Uid => process.geteuid?.() ?? NO_ID;
 /** This process's own user and groups. */
 export async function ownAccount(): Promise<RunAs> {
   const uid = ownUid();
-  const entry = await findUser(uid);
   const [gid, groups] = [process.getegid?.() ?? NO_ID, process.getgroups?.() ?? []];
-  return { uid, gid, groups, name: entry?.name ?? String(uid), home: entry?.home ?? "/" };
+  return accountWith({ uid, gid, groups }, await findUser(uid));
+}
+
+/** What `-u` says, if that can be the name or the UID of an account. */
+export function accountNamed(typed: string): string | Uid | undefined {
+  try {
+    return parseAccount(typed);
+  } catch {
+    return undefined;
+  }
+}
+
+const PATIENCE_MS = 5000;
+
+/** For `runAs: { anyone: true }`, the one case in which a request waits for the name service. */
+export function findAccount(typed: string): Promise<RunAs | undefined> {
+  const key = accountNamed(typed);
+  const find = async (): Promise<RunAs | undefined> => {
+    const entry = key === undefined ? undefined : await findUser(key);
+    return entry && { ...entry, groups: await groupsOf(entry) };
+  };
+  return new Promise((resolve, reject) => {
+    const late = setTimeout(() => reject(new Error("the name service did not answer in time")), PATIENCE_MS);
+    void find()
+      .then(resolve, reject)
+      .finally(() => clearTimeout(late));
+  });
 }

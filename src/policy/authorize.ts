@@ -7,6 +7,7 @@ import { summaryOf } from "./describe.js";
 import { grantFor, holdPinned } from "./files/pin.js";
 import { closeCommands, gather, runningAmong } from "./gather.js";
 import { candidatesFor } from "./lookup.js";
+import type { Witness } from "./own-folder.js";
 import type { Policy } from "./policy.js";
 import type { Authorization, CommandFile, CommandRequest, RuleSummary } from "./request.js";
 import type { Rule } from "./rules.js";
@@ -19,9 +20,10 @@ export async function authorize(
   policy: Policy,
   caller: CallerFacts,
   request: CommandRequest,
+  isIn: Witness = async () => false,
 ): Promise<Authorization> {
   const candidates = candidatesFor(policy.index, caller, request.argv);
-  const facts = await gather(policy, candidates, caller, request);
+  const facts = await gather(policy, candidates, caller, request, isIn);
   const refuse = (reason: string): Authorization => ({
     kind: "deny",
     reason,

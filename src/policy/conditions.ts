@@ -4,13 +4,17 @@ import type { User } from "../../native-bindings/accounts.js";
 import type { Uid } from "../../native-bindings/ids.js";
 import type { CallerFacts, Credentials } from "../peer/facts.js";
 import { showDuration } from "../text/units.js";
-import { showMatcher, showRunAs, showWord } from "./describe.js";
+import { accountWith } from "./accounts.js";
+import type { Inside } from "./args/match.js";
+import { whyNotArgs } from "./args/mismatch.js";
+import { chooseFolder, whyNotFolder } from "./cwd.js";
+import { showRunAs, showWord } from "./describe.js";
 import type { CommandFacts } from "./files/command.js";
 import { strangerAmong, type Writer } from "./files/writers.js";
-import { textOf } from "./lookup.js";
-import { claimedFolders, isWithin } from "./paths.js";
+import { isWithin } from "./paths.js";
 import type { CommandRequest, RunAs } from "./request.js";
-import { type Callers, type Matcher, matcherAt, type Rule } from "./rules.js";
+import type { Callers, Rule } from "./rules.js";
+import { permitsVariable } from "./variables.js";
 
 export interface Mismatch {
   /** The key of the policy that was not met. */
@@ -53,46 +57,22 @@ export function checkCaller(
   return undefined;
 }
 
-/** For `under`, this goes by the spelling alone. */
-export function accepts(matcher: Matcher, arg: Buffer): boolean {
-  if (matcher.kind === "under") return claimedFolders(matcher.folders, arg).length > 0;
-  const word = textOf(arg);
-  return (
-    word !== undefined && (matcher.kind === "oneOf" ? matcher.words.includes(word) : matcher.matches(word))
-  );
+/** Without `inside`, `under` goes by the spelling alone. */
+export function checkArgs({ args }: Rule, argv: readonly Buffer[], inside?: Inside): Mismatch | undefined {
+  const why = whyNotArgs(args, argv, inside);
+  return why === undefined ? undefined : fails("args", why);
 }
 
-export function wrongArgument(matcher: Matcher, position: number): Mismatch {
-  const wanted = showMatcher({ ...matcher, repeat: false });
-  const detail = matcher.secret || wanted.length > 300 ? "is not one that it allows" : `must be ${wanted}`;
-  return fails("args", `argument ${position} ${detail}`);
-}
-
-export function checkArgs({ args }: Rule, argv: readonly Buffer[]): Mismatch | undefined {
-  if (args === "any") return undefined;
-  const given = argv.length - 1;
-  const repeats = args.at(-1)?.repeat;
-  if (repeats ? given < args.length : given !== args.length) {
-    const wanted = `${repeats ? "at least " : ""}${args.length || "no"} argument${args.length === 1 ? "" : "s"}`;
-    return fails("args", `it takes ${wanted}, not ${given}`);
-  }
-  for (const [index, arg] of argv.slice(1).entries()) {
-    const matcher = matcherAt(args, index);
-    if (!matcher) return fails("args", `argument ${index + 1} is one too many`);
-    if (!accepts(matcher, arg)) return wrongArgument(matcher, index + 1);
-  }
-  return undefined;
-}
-
-export const WRONG_FOLDER = fails("cwd", "it does not permit that working folder (-w)");
+export const wrongFolder = (rule: Rule, request: CommandRequest): Mismatch =>
+  fails("cwd", whyNotFolder(rule, request));
 
 export function checkOptions(rule: Rule, request: CommandRequest): Mismatch | undefined {
-  for (const name of request.env.keys()) {
-    if (!rule.env.allow.some(({ value }) => value === name)) {
+  for (const [name, value] of request.env) {
+    if (!permitsVariable(rule, name, value)) {
       return fails("env", `it does not permit the variable ${showWord(name)} (-e)`);
     }
   }
-  if (request.cwd && claimedFolders(rule.cwd.allow, request.cwd).length === 0) return WRONG_FOLDER;
+  if (chooseFolder(rule, request) === "refused") return wrongFolder(rule, request);
   if (request.tty && !rule.tty) return fails("tty", "it does not permit a terminal (-t)");
   if (request.detach && !rule.detach) return fails("detach", "it does not permit detaching (-d)");
   if (request.fds && !rule.fds) return fails("fds", "it does not permit further descriptors (--fd)");
@@ -103,17 +83,18 @@ export function checkOptions(rule: Rule, request: CommandRequest): Mismatch | un
   return undefined;
 }
 
-/** `-u` only picks from the rule's own list; it is never looked up or parsed as a number. */
+/** `-u` is compared with the rule's own list as text. `other` is the account that it names, for `anyone`. */
 export function chooseRunAs(
   rule: Rule,
   wanted: string | undefined,
-  { uid, gid, groups }: Credentials,
+  caller: Credentials,
   entry: User | undefined,
+  other: RunAs | undefined,
 ): RunAs | Mismatch {
-  const asCaller = { uid, gid, groups, name: entry?.name ?? String(uid), home: entry?.home ?? "/" };
   const chosen = rule.runAs
-    .map((choice) => (choice === "caller" ? asCaller : choice))
-    .find((choice) => wanted === undefined || wanted === choice.name || wanted === String(choice.uid));
+    .map((choice): RunAs & { ids?: string } => (choice === "caller" ? accountWith(caller, entry) : choice))
+    .find(({ name, uid, ids }) => wanted === undefined || [name, String(uid), ids].includes(wanted));
+  if (!chosen && rule.runAsAnyone) return other ?? fails("runAs", "there is no such account (-u)");
   return (
     chosen ?? fails("runAs", `it runs only as ${showRunAs(rule).slice(0, 8).map(showWord).join(" or ")} (-u)`)
   );

@@ -1,6 +1,7 @@
 // The decision. It does no I/O: what it needs to know is handed in, and a fact that is absent denies.
 import type { User } from "../../native-bindings/accounts.js";
 import type { CallerFacts } from "../peer/facts.js";
+import { valuesIn } from "./args/matchers.js";
 import {
   checkArgs,
   checkCaller,
@@ -8,28 +9,34 @@ import {
   checkOptions,
   chooseRunAs,
   type Mismatch,
-  WRONG_FOLDER,
-  wrongArgument,
+  wrongFolder,
 } from "./conditions.js";
+import { chooseFolder, folderToProve, relativeArgument } from "./cwd.js";
 import { showWord } from "./describe.js";
 import type { CommandFacts } from "./files/command.js";
 import { MAX_ID } from "./format/values.js";
 import { type Candidate, candidatesFor, RULES_EXPLAINED } from "./lookup.js";
-import { asBytes, SEARCH_PATH } from "./paths.js";
+import { asBytes, claimedFolders } from "./paths.js";
 import type { Policy } from "./policy.js";
 import type { CommandRequest, Grant, RunAs } from "./request.js";
-import { matcherAt, type Rule } from "./rules.js";
+import type { Rule } from "./rules.js";
+import { permittedSignals } from "./signals.js";
+import { environment } from "./variables.js";
 
 export interface FileFacts {
   readonly commands: ReadonlyMap<string, CommandFacts>;
   /** By `pathKey`, the real path of each of the caller's paths that stays within a folder. */
   readonly beneath: ReadonlyMap<string, Buffer | undefined>;
+  /** By `asBytes`, the real path of each path that leads to the folder which the caller is in. */
+  readonly own: ReadonlyMap<string, Buffer | undefined>;
 }
 
 export interface Facts {
   /** Those of the rules' `executables` that are the file which the caller runs. */
   readonly running: ReadonlySet<string>;
   readonly callerEntry?: User;
+  /** The account that `-u` names, if a rule lets it name any. */
+  readonly account?: RunAs;
   /** A policy's own tests take files and accounts to be as the rules describe them. */
   readonly files: FileFacts | "as-described";
 }
@@ -53,29 +60,32 @@ export function screen(
     checkCaller(rule.callers, caller, facts.running) ??
     checkArgs(rule, request.argv) ??
     checkOptions(rule, request) ??
-    chooseRunAs(rule, request.user, caller, facts.callerEntry)
+    chooseRunAs(rule, request.user, caller, facts.callerEntry, facts.account)
   );
 }
 
-function environment(rule: Rule, runAs: RunAs, caller: CallerFacts, request: CommandRequest): Grant["env"] {
-  const fixed = { PATH: SEARCH_PATH.join(":"), HOME: runAs.home, USER: runAs.name, LOGNAME: runAs.name };
-  const env = new Map<string, Buffer>();
-  for (const [name, value] of [...Object.entries(fixed), ...rule.env.set, ...request.env]) {
-    env.set(name, Buffer.from(value));
-  }
-  env.set("PEEREXEC_CALLER_UID", Buffer.from(String(caller.uid)));
-  env.set("PEEREXEC_CALLER_GID", Buffer.from(String(caller.gid)));
-  env.set("PEEREXEC_CALLER_PID", Buffer.from(String(caller.pid)));
-  return env;
+function realPath(files: Facts["files"], folders: readonly string[], path: Buffer): Buffer | undefined {
+  if (files === "as-described") return path;
+  return claimedFolders(folders, path)
+    .map((folder) => files.beneath.get(pathKey(folder, path)))
+    .find(Boolean);
 }
 
-function realPath({ beneath }: FileFacts, folders: readonly string[], path: Buffer): Buffer | undefined {
-  return folders.map((folder) => beneath.get(pathKey(folder, path))).find(Boolean);
+const ownFolder = (files: Facts["files"], path: Buffer | undefined): Buffer | undefined =>
+  path && (files === "as-described" ? path : files.own.get(asBytes(path)));
+
+/** The real path of the folder that the caller chose, or undefined for the rule's default. */
+function folderOf(rule: Rule, request: CommandRequest, files: Facts["files"]): Buffer | undefined | Mismatch {
+  const chosen = chooseFolder(rule, request);
+  if (chosen === "default") return undefined;
+  if (chosen === "refused") return wrongFolder(rule, request);
+  const { path, needs } = chosen;
+  const real = needs === "proof" ? ownFolder(files, path) : realPath(files, rule.cwd.allow ?? [], path);
+  return real ?? wrongFolder(rule, request);
 }
 
 interface Found {
   readonly command: string;
-  readonly cwd: Buffer | undefined;
   readonly runnable: boolean;
 }
 
@@ -91,13 +101,11 @@ function confirm(
   if (![runAs.uid, runAs.gid, ...runAs.groups].every((id) => id >= 0 && id <= MAX_ID)) {
     return { condition: "runAs", why: "the user that it runs as does not exist" };
   }
-  for (const [index, arg] of request.argv.slice(1).entries()) {
-    const matcher = matcherAt(rule.args, index);
-    if (matcher?.kind === "under" && !realPath(files, matcher.folders, arg))
-      return wrongArgument(matcher, index + 1);
-  }
-  const cwd = request.cwd && realPath(files, rule.cwd.allow, request.cwd);
-  if (request.cwd && !cwd) return WRONG_FOLDER;
+  // All over again, so that a path which leads out is not taken by `under` in any reading.
+  const outside =
+    valuesIn(rule.args).some(({ folders }) => folders) &&
+    checkArgs(rule, request.argv, (folders, path) => realPath(files, folders, path) !== undefined);
+  if (outside) return outside;
   const firstThatIs = (kind: string): string | undefined =>
     commands.find((path) => files.commands.get(path)?.file.kind === kind);
   const command = firstThatIs("open") ?? firstThatIs("not-executable") ?? firstThatIs("not-found");
@@ -106,7 +114,6 @@ function confirm(
   return (
     checkCommand(rule, facts, [server.uid, runAs.uid], caller) ?? {
       command,
-      cwd,
       runnable: facts.file.kind === "open",
     }
   );
@@ -123,24 +130,41 @@ export function judge(
   const { rule, commands } = candidate;
   const runAs = screen(rule, caller, request, facts);
   if ("why" in runAs) return runAs;
+  const cwd = folderOf(rule, request, facts.files);
+  if (cwd && "why" in cwd) return cwd;
   const found =
     facts.files === "as-described"
-      ? { command: commands[0] ?? "", cwd: request.cwd, runnable: true }
+      ? { command: commands[0] ?? "", runnable: true }
       : confirm(policy, candidate, caller, request, runAs, facts.files);
   if ("why" in found) return found;
+  const { command } = found;
   const grant: Grant = {
     rule: rule.name,
-    command: found.command,
+    command,
     runAs,
-    env: environment(rule, runAs, caller, request),
-    cwd: found.cwd ?? Buffer.from(rule.cwd.default),
-    cwdIsResolved: found.cwd !== undefined,
+    ...environment(rule, request, { command, runAs }, caller, facts.callerEntry?.name ?? `${caller.uid}`),
+    cwd: cwd ?? Buffer.from(rule.cwd.default),
+    cwdIsResolved: cwd !== undefined,
     noNewPrivileges: rule.noNewPrivileges,
+    tty: rule.tty,
+    signals: permittedSignals(rule, runAs.uid === caller.uid),
     // Zero would read as "no time-out", and so lift the rule's.
     limits: { ...rule.limits, timeoutMs: request.timeoutMs || rule.limits.timeoutMs },
     sandbox: rule.sandbox,
   };
   return { kind: "allow", rule, grant, runnable: found.runnable };
+}
+
+/** After the rule is chosen: as one of its conditions, this would let a caller skip to a later rule. */
+function guarded(allowed: Allowed, request: CommandRequest, { files }: Facts): Decision {
+  const { rule, grant } = allowed;
+  const position = grant.cwdIsResolved ? undefined : relativeArgument(request);
+  if (position === undefined || ownFolder(files, folderToProve(rule, request))) return allowed;
+  const why = `argument ${position} is a relative path, and it does not run in the caller's folder`;
+  return {
+    kind: "deny",
+    reason: `rule ${rule.name}: ${why}; give an absolute path, or the rule cwd.inherit: true`,
+  };
 }
 
 export function decide(policy: Policy, caller: CallerFacts, request: CommandRequest, facts: Facts): Decision {
@@ -149,7 +173,7 @@ export function decide(policy: Policy, caller: CallerFacts, request: CommandRequ
   for (const candidate of candidatesFor(policy.index, caller, request.argv)) {
     const verdict = judge(policy, candidate, caller, request, facts);
     if ("why" in verdict) reasons.push(`rule ${candidate.rule.name}: ${verdict.why}`);
-    else if (verdict.runnable) return verdict;
+    else if (verdict.runnable) return guarded(verdict, request, facts);
     // A later rule may name the same command in the folder where this machine has it.
     else unrunnable ??= verdict;
   }

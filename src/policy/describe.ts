@@ -1,8 +1,11 @@
 // Rules in words, for callers that they name. Neither a secret's matcher nor `env.set` is ever shown.
+import { posix } from "node:path";
 import { safeJson, showArgv } from "../text/escape.js";
 import { showDuration } from "../text/units.js";
+import { signalName } from "../wire/signals.js";
+import type { Matcher, ValueMatcher } from "./args/matchers.js";
 import type { RuleSummary } from "./request.js";
-import type { Matcher, Rule } from "./rules.js";
+import type { Rule } from "./rules.js";
 
 const MAX_SHOWN = 200;
 
@@ -13,17 +16,40 @@ export function showWord(word: string): string {
 
 const showChoices = (words: readonly string[]): string => words.map((word) => showArgv([word])).join("|");
 
-function showOne(matcher: Matcher): string {
-  if (matcher.secret) return "<secret>";
-  if (matcher.kind === "pattern") return `<matching ${safeJson(matcher.source)}>`;
-  if (matcher.kind === "under") return `<path under ${showChoices(matcher.folders)}>`;
-  return matcher.words.length === 1 ? showChoices(matcher.words) : `{${showChoices(matcher.words)}}`;
+export function showValue(matcher: ValueMatcher & Pick<Matcher, "named">): string {
+  const { secret, named, prefix, words, pattern, folders } = matcher;
+  if (secret) return "<secret>";
+  if (named) {
+    const shown = [...named].map(
+      ([name, value]) => showArgv([name]) + (value === "flag" ? "" : ` ${showValue(value)}`),
+    );
+    return `{${shown.join("|")}}`;
+  }
+  const choices = words && (words.length === 1 ? showChoices(words) : `{${showChoices(words)}}`);
+  const conditions = [
+    folders && `path under ${showChoices(folders)}`,
+    pattern && `matching ${safeJson(pattern.source)}`,
+  ];
+  const rest = conditions.filter(Boolean).join(", ") || (choices ? "" : "any");
+  return `${prefix && showArgv([prefix])}${choices ?? ""}${rest && `<${rest}>`}`;
 }
 
-export const showMatcher = (matcher: Matcher): string => `${showOne(matcher)}${matcher.repeat ? "..." : ""}`;
+export function showMatcher(matcher: Matcher): string {
+  const { named, optional, repeat, secret } = matcher;
+  const one = `${showValue(matcher)}${repeat ? "..." : ""}`;
+  if (named && !secret) return `[${one.replace(/^\{(.*)\}$/s, "$1")}]`;
+  return optional ? `[${one}]` : one;
+}
 
-export const showRunAs = ({ runAs }: Rule): string[] =>
-  runAs.map((one) => (one === "caller" ? one : one.name));
+export const showCommands = ({ commands, commandFolders }: Rule): string[] => [
+  ...commands.map(({ value }) => value),
+  ...commandFolders.map(({ value }) => posix.join(value, "*")),
+];
+
+export const showRunAs = ({ runAs, runAsAnyone }: Rule): string[] => [
+  ...runAs.map((one) => (one === "caller" ? one : (one.ids ?? one.name))),
+  ...(runAsAnyone ? ["<anyone>"] : []),
+];
 
 export function summaryOf(rule: Rule): RuleSummary {
   const { timeoutMs, memoryBytes, cpuSeconds, openFiles, fileSizeBytes, concurrent } = rule.limits;
@@ -32,7 +58,12 @@ export function summaryOf(rule: Rule): RuleSummary {
     rule.detach && "-d",
     rule.fds && "--fd",
     ...rule.env.allow.map(({ value }) => `-e ${value}`),
-    ...rule.cwd.allow.map((folder) => `-w ${showWord(folder)}`),
+    ...rule.env.inherit.map(({ value }) => `inherits ${value}`),
+    rule.env.sudo && "sets SUDO_*",
+    ...(rule.cwd.allow ?? []).map((folder) => `-w ${showWord(folder)}`),
+    rule.cwd.inherit && "in your folder",
+    ...[...rule.cwd.map].map(([from, to]) => `${showWord(from)} is ${showWord(to)}`),
+    ...(rule.signals ?? []).map(signalName),
     timeoutMs !== undefined && `timeout ${showDuration(timeoutMs)}`,
     memoryBytes !== undefined && `memory ${memoryBytes}B`,
     cpuSeconds !== undefined && `cpuTime ${cpuSeconds}s`,
@@ -43,7 +74,7 @@ export function summaryOf(rule: Rule): RuleSummary {
   ];
   return {
     name: rule.name,
-    commands: rule.commands.map(({ value }) => value),
+    commands: showCommands(rule),
     args: rule.args === "any" ? ["<any arguments>"] : rule.args.map(showMatcher),
     runAs: showRunAs(rule),
     options: options.filter((option) => option !== false),

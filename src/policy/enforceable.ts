@@ -3,11 +3,12 @@ import type { RunAs } from "./request.js";
 import type { Rule } from "./rules.js";
 
 /** Whether a rule may run a command under other IDs than the server's. */
-export function changesUser({ runAs, callers }: Rule, server: RunAs): boolean {
+export function changesUser({ runAs, runAsAnyone, callers }: Rule, server: RunAs): boolean {
   const namesOthers =
     callers.anyone || callers.gids.length > 0 || callers.uids.some((uid) => uid !== server.uid);
-  return runAs.some((one) =>
-    one === "caller" ? namesOthers : one.uid !== server.uid || one.gid !== server.gid,
+  return (
+    runAsAnyone ||
+    runAs.some((one) => (one === "caller" ? namesOthers : one.uid !== server.uid || one.gid !== server.gid))
   );
 }
 

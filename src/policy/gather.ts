@@ -2,15 +2,20 @@
 import { closeSync, statSync } from "node:fs";
 import type { CallerFacts, Executable } from "../peer/facts.js";
 import { userOf } from "../peer/names.js";
+import { findAccount } from "./accounts.js";
+import { stepsOf } from "./args/match.js";
+import { valuesIn } from "./args/matchers.js";
+import { chooseFolder, folderToProve } from "./cwd.js";
 import { type Facts, type FileFacts, pathKey, screen } from "./decide.js";
 import { resolveBeneath } from "./files/beneath.js";
 import { type CommandFacts, openCommand } from "./files/command.js";
 import { digestOf } from "./files/digest.js";
 import type { Candidate } from "./lookup.js";
-import { claimedFolders } from "./paths.js";
+import { proveFolder, type Witness } from "./own-folder.js";
+import { asBytes, claimedFolders } from "./paths.js";
 import type { Policy } from "./policy.js";
 import type { CommandRequest } from "./request.js";
-import { matcherAt, type Rule } from "./rules.js";
+import type { Rule } from "./rules.js";
 
 /** For all the paths of one request. */
 const PATH_PATIENCE_MS = 5000;
@@ -50,13 +55,27 @@ async function followPaths(
     }
   }
   for (const rule of rules) {
-    for (const [index, arg] of request.argv.slice(1).entries()) {
-      const matcher = matcherAt(rule.args, index);
-      if (matcher?.kind === "under") await look(matcher.folders, arg);
+    const { args } = rule;
+    if (args !== "any" && valuesIn(args).some(({ folders }) => folders)) {
+      for (const { path } of stepsOf(args, request.argv)) if (path) await look(path.folders, path.bytes);
     }
-    if (request.cwd) await look(rule.cwd.allow, request.cwd);
+    const chosen = chooseFolder(rule, request);
+    if (typeof chosen === "object") await look(rule.cwd.allow ?? [], chosen.path);
   }
   return beneath;
+}
+
+async function proveFolders(
+  rules: Rule[],
+  { uid }: CallerFacts,
+  request: CommandRequest,
+  isIn: Witness,
+): Promise<FileFacts["own"]> {
+  const own = new Map<string, Buffer | undefined>();
+  for (const path of rules.map((rule) => folderToProve(rule, request))) {
+    if (path && !own.has(asBytes(path))) own.set(asBytes(path), await proveFolder(path, uid, isIn));
+  }
+  return own;
 }
 
 /** Closes the commands that `gather` opened, but for the one at `keep`. */
@@ -91,17 +110,28 @@ export async function gather(
   candidates: readonly Candidate[],
   caller: CallerFacts,
   request: CommandRequest,
+  isIn: Witness,
 ): Promise<Facts & { readonly files: FileFacts }> {
   const rules = candidates.map(({ rule }) => rule);
-  const callerEntry = rules.some(({ runAs }) => runAs.includes("caller"))
+  const callerEntry = rules.some(({ runAs, env }) => runAs.includes("caller") || env.sudo)
     ? await userOf(caller.uid)
     : undefined;
   const known = { running: runningAmong(rules, caller), callerEntry };
-  const hopeful = candidates.filter(({ rule }) => !("why" in screen(rule, caller, request, known)));
-  const beneath = await followPaths(
-    policy,
-    hopeful.map(({ rule }) => rule),
-    request,
+  const screened = candidates.map((candidate) => ({
+    candidate,
+    verdict: screen(candidate.rule, caller, request, known),
+  }));
+  // The name service is asked only if nothing else stands between a rule and the request.
+  const lacking = screened.filter(
+    ({ candidate, verdict }) =>
+      candidate.rule.runAsAnyone && "why" in verdict && verdict.condition === "runAs",
   );
-  return { ...known, files: { beneath, commands: await openCommands(hopeful) } };
+  const account = lacking.length > 0 ? await findAccount(request.user ?? "") : undefined;
+  const hopeful = screened
+    .filter((one) => !("why" in one.verdict) || (account && lacking.includes(one)))
+    .map(({ candidate }) => candidate);
+  const hopefulRules = hopeful.map(({ rule }) => rule);
+  const beneath = await followPaths(policy, hopefulRules, request);
+  const own = await proveFolders(hopefulRules, caller, request, isIn);
+  return { ...known, account, files: { beneath, own, commands: await openCommands(hopeful) } };
 }

@@ -1,4 +1,5 @@
 export { authorize, mayNameCaller, namesCaller, refusalOfStranger, summarize } from "./authorize.js";
+export { requestOf } from "./from-start.js";
 export { DEFAULT_MAX_POLICY_BYTES, loadPolicy } from "./load.js";
 export type { Policy } from "./policy.js";
 export { PolicyError } from "./problems.js";

@@ -1,4 +1,3 @@
-import { realpathSync } from "node:fs";
 import type { Uid } from "../../native-bindings/ids.js";
 import { landlockVersion } from "../../native-bindings/landlock.js";
 import { messageOf } from "../wire/errors.js";
@@ -8,7 +7,6 @@ import { readSources } from "./files/sources.js";
 import { policyFile, type WrittenPolicy } from "./format/schema.js";
 import { aliasBudget, parseTree } from "./format/tree.js";
 import { indexRules } from "./lookup.js";
-import { SEARCH_PATH } from "./paths.js";
 import type { Policy } from "./policy.js";
 import {
   errorAt,
@@ -54,14 +52,6 @@ export async function parsePolicy(path: string, maxBytes: number, trusted?: read
   return { files, sha256, problems };
 }
 
-function realFolder(folder: string): string {
-  try {
-    return realpathSync.native(folder);
-  } catch {
-    return folder;
-  }
-}
-
 /** Rejects if the name service fails. */
 export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server: RunAs): Promise<Draft> {
   const problems = [...parsed.problems];
@@ -70,7 +60,7 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
   const byName = new Map<string, Rule>();
   for (const file of files) {
     for (const written of file.rules ?? []) {
-      const rule = await compileRule(written, file.defaults, context);
+      const rule = await compileRule(written, file, context);
       const earlier = byName.get(rule.name);
       if (!earlier) byName.set(rule.name, rule);
       else
@@ -80,7 +70,6 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
     }
   }
   const rules = [...byName.values()];
-  const folders = new Map(SEARCH_PATH.map((folder) => [folder, realFolder(folder)]));
   const policy: Policy = {
     sha256,
     ruleCount: rules.length,
@@ -88,8 +77,7 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
     warnings: inOrder(problems.filter((problem) => !isError(problem))).map(oneLine),
     server,
     rules,
-    folders,
-    index: indexRules(rules, folders),
+    index: indexRules(rules),
     secretive: secretiveAmong(rules),
   };
   const results: TestResult[] = [];

@@ -1,9 +1,9 @@
 // Finds the few rules that could allow a request, by command, leading literal arguments and caller,
 // so that the size of a policy costs a request nothing. It only narrows: decide() checks it all again.
-import { isUtf8 } from "node:buffer";
 import { posix } from "node:path";
 import type { Credentials } from "../peer/facts.js";
-import { SEARCH_PATH } from "./paths.js";
+import { wordsOf } from "./args/matchers.js";
+import { type SearchPath, textOf } from "./paths.js";
 import type { Rule } from "./rules.js";
 
 /** A rule, with those of its commands that one way of naming a command stands for. */
@@ -22,22 +22,16 @@ interface Branch {
 
 export type RuleIndex = ReadonlyMap<string, { readonly all: ByCaller; readonly byArgs: Branch }>;
 
-/** Each folder of the search path with its real path: with a merged /usr, /bin is /usr/bin. */
-export type RealFolders = ReadonlyMap<string, string>;
-
-/** Bytes that are not UTF-8 equal no text. */
-export const textOf = (bytes: Buffer | undefined): string | undefined =>
-  bytes && isUtf8(bytes) ? bytes.toString() : undefined;
+/** Stands for the file's name in `command: { in }`. No name has a NUL. */
+export const ANY_FILE = "\0";
 
 /** What a request may call a command. A request's own path is never looked up on disk. */
-export function spellingsOf(command: string, folders: RealFolders): string[] {
+export function spellingsOf(command: string, searchPath: SearchPath): string[] {
   const { dir, base } = posix.parse(command);
-  const real = folders.get(dir);
+  const real = searchPath.get(dir);
   if (real === undefined) return [command];
-  return [
-    base,
-    ...SEARCH_PATH.filter((other) => folders.get(other) === real).map((same) => `${same}/${base}`),
-  ];
+  const same = [...searchPath.keys()].filter((other) => searchPath.get(other) === real);
+  return [base, ...same.map((folder) => posix.join(folder, base))];
 }
 
 function entryIn<K, V>(map: Map<K, V>, key: K, make: () => V): V {
@@ -52,35 +46,73 @@ const MAX_BRANCHES = 16;
 function branchesFor(root: Branch, { args }: Rule): Branch[] {
   let branches = [root];
   for (const matcher of args === "any" ? [] : args) {
-    if (matcher.kind !== "oneOf" || branches.length * matcher.words.length > MAX_BRANCHES) break;
+    const words = matcher.optional ? undefined : wordsOf(matcher);
+    if (!words || branches.length * words.length > MAX_BRANCHES) break;
     branches = branches.flatMap((branch) => {
       branch.next ??= new Map();
       const { next } = branch;
-      return matcher.words.map((word) => entryIn(next, word, () => ({})));
+      return words.map((word) => entryIn(next, word, () => ({})));
     });
+    if (matcher.repeat) break;
   }
   return branches;
 }
 
-const searchOrder = (command: string): number => SEARCH_PATH.indexOf(posix.dirname(command));
+export const commandsOf = ({ commands, commandFolders }: Rule): string[] => [
+  ...commands.map(({ value }) => value),
+  ...commandFolders.map(({ value }) => posix.join(value, ANY_FILE)),
+];
+
+function inSearchOrder({ searchPath }: Rule, commands: string[]): string[] {
+  const folders = [...searchPath.keys()];
+  const orderOf = (command: string): number => folders.indexOf(posix.dirname(command));
+  return commands.sort((a, b) => orderOf(a) - orderOf(b));
+}
 
 /** For each name that a request may use, the rule's commands that it stands for, in search order. */
-export function commandsBySpelling(rule: Rule, folders: RealFolders): Map<string, string[]> {
+function commandsBySpelling(rule: Rule): Map<string, string[]> {
   const spellings = new Map<string, string[]>();
-  const commands = rule.commands.map(({ value }) => value).sort((a, b) => searchOrder(a) - searchOrder(b));
-  for (const command of commands) {
-    for (const spelling of spellingsOf(command, folders))
+  for (const command of inSearchOrder(rule, commandsOf(rule))) {
+    for (const spelling of spellingsOf(command, rule.searchPath))
       entryIn(spellings, spelling, () => []).push(command);
   }
   return spellings;
 }
 
-export function indexRules(rules: readonly Rule[], folders: RealFolders): RuleIndex {
+/** The spellings that a request's command falls under: its own, and that of any file beside it. */
+function keysFor(name: string): string[] {
+  if (name.includes(ANY_FILE)) return [];
+  const folder = name.slice(0, name.lastIndexOf("/") + 1);
+  const file = name.slice(folder.length);
+  return /^[^.\p{C}]\P{C}*$/u.test(file) && Buffer.byteLength(file) <= 255
+    ? [name, folder + ANY_FILE]
+    : [name];
+}
+
+function filledIn(rule: Rule, commands: readonly string[], name: string): string[] {
+  const file = posix.basename(name);
+  return inSearchOrder(
+    rule,
+    commands.map((command) => command.replace(ANY_FILE, () => file)),
+  );
+}
+
+/** The rule's commands that a request's name stands for, in search order. */
+export function commandsCalled(rule: Rule, name: string): string[] {
+  const spellings = commandsBySpelling(rule);
+  return filledIn(
+    rule,
+    keysFor(name).flatMap((key) => spellings.get(key) ?? []),
+    name,
+  );
+}
+
+export function indexRules(rules: readonly Rule[]): RuleIndex {
   const index = new Map<string, { all: ByCaller; byArgs: Branch }>();
   for (const [order, rule] of rules.entries()) {
     const { anyone, uids, gids } = rule.callers;
     const callers = anyone ? ["anyone"] : [...uids.map((uid) => `u${uid}`), ...gids.map((gid) => `g${gid}`)];
-    for (const [spelling, commands] of commandsBySpelling(rule, folders)) {
+    for (const [spelling, commands] of commandsBySpelling(rule)) {
       const candidate = { order, rule, commands };
       const { all, byArgs } = entryIn(index, spelling, () => ({ all: new Map(), byArgs: {} }));
       const ends = branchesFor(byArgs, rule).map((branch): ByCaller => {
@@ -95,8 +127,19 @@ export function indexRules(rules: readonly Rule[], folders: RealFolders): RuleIn
   return index;
 }
 
-const inRuleOrder = (found: Candidate[]): Candidate[] =>
-  [...new Set(found)].sort((a, b) => a.order - b.order);
+/** One for each rule, although a rule may name both a file and its folder. */
+function inRuleOrder(found: Candidate[], name: string): Candidate[] {
+  const byRule = new Map<number, Candidate>();
+  for (const { order, rule, commands } of new Set(found)) {
+    const all = [...(byRule.get(order)?.commands ?? []), ...commands];
+    byRule.set(order, {
+      order,
+      rule,
+      commands: rule.commandFolders.length > 0 ? filledIn(rule, all, name) : all,
+    });
+  }
+  return [...byRule.values()].sort((a, b) => a.order - b.order);
+}
 
 /** How many rules a refusal speaks of. */
 export const RULES_EXPLAINED = 3;
@@ -106,17 +149,23 @@ export const RULES_EXPLAINED = 3;
  * for the command, so that the refusal can say what they want.
  */
 export function candidatesFor(index: RuleIndex, caller: Credentials, argv: readonly Buffer[]): Candidate[] {
-  const forCommand = index.get(textOf(argv[0]) ?? "");
-  if (!forCommand) return [];
+  const name = textOf(argv[0]) ?? "";
+  const entries = keysFor(name).flatMap((key) => index.get(key) ?? []);
   const keys = ["anyone", `u${caller.uid}`, ...[caller.gid, ...caller.groups].map((gid) => `g${gid}`)];
   let found: Candidate[] = [];
-  let branch: Branch | undefined = forCommand.byArgs;
-  for (let position = 1; branch; position++) {
-    const { here, next }: Branch = branch;
-    if (here) found = found.concat(...keys.map((key) => here.get(key)).filter((list) => list !== undefined));
-    const word: string | undefined = next && textOf(argv[position]);
-    branch = word === undefined ? undefined : next?.get(word);
+  for (const { byArgs } of entries) {
+    let branch: Branch | undefined = byArgs;
+    for (let position = 1; branch; position++) {
+      const { here, next }: Branch = branch;
+      if (here)
+        found = found.concat(...keys.map((key) => here.get(key)).filter((list) => list !== undefined));
+      const word: string | undefined = next && textOf(argv[position]);
+      branch = word === undefined ? undefined : next?.get(word);
+    }
   }
-  if (found.length > 0) return inRuleOrder(found);
-  return inRuleOrder(keys.flatMap((key) => forCommand.all.get(key)?.slice(0, RULES_EXPLAINED + 1) ?? []));
+  if (found.length > 0) return inRuleOrder(found, name);
+  const firstFew = entries.flatMap(({ all }) =>
+    keys.flatMap((key) => all.get(key)?.slice(0, RULES_EXPLAINED + 1) ?? []),
+  );
+  return inRuleOrder(firstFew, name);
 }

@@ -1,6 +1,15 @@
 // Paths as text: nothing here looks at a file.
+import { isUtf8 } from "node:buffer";
 
+/** For a policy file that has no `searchPath`. */
 export const SEARCH_PATH = ["/usr/local/sbin", "/usr/local/bin", "/usr/sbin", "/usr/bin", "/sbin", "/bin"];
+
+/** Each folder of a search path, in order, with its real path: with a merged /usr, /bin is /usr/bin. */
+export type SearchPath = ReadonlyMap<string, string>;
+
+/** Bytes that are not UTF-8 equal no text. */
+export const textOf = (bytes: Buffer | undefined): string | undefined =>
+  bytes && isUtf8(bytes) ? bytes.toString() : undefined;
 
 /** One character for each byte, so that a name which is not UTF-8 passes through unchanged. */
 export const asBytes = (path: string | Buffer): string => Buffer.from(path).toString("latin1");

@@ -1,4 +1,4 @@
-import type { RealFolders, RuleIndex } from "./lookup.js";
+import type { RuleIndex } from "./lookup.js";
 import type { RunAs } from "./request.js";
 import type { Rule } from "./rules.js";
 import type { Secretive } from "./secrets.js";
@@ -12,7 +12,6 @@ export interface Policy {
   readonly warnings: string[];
   readonly server: RunAs;
   readonly rules: readonly Rule[];
-  readonly folders: RealFolders;
   readonly index: RuleIndex;
   readonly secretive: Secretive;
 }

@@ -12,7 +12,8 @@ export interface Place {
 }
 
 export interface Problem {
-  readonly severity: "error" | "warning";
+  /** A note tells of a change since an earlier release, and fails no check. */
+  readonly severity: "error" | "warning" | "note";
   readonly at: Place;
   readonly message: string;
   readonly hint?: string;
@@ -26,12 +27,27 @@ export interface Position {
 
 export const wholeFile = (file: string): Place => ({ source: { file, text: "" } });
 
+const CONTEXT = 100;
+
+/** YAML reads a `//` comment as a value, and the mistake shows as any of several others. */
+function hintAt({ source: { text }, offset }: Place, usual?: string): string | undefined {
+  if (offset === undefined) return usual;
+  const before = text
+    .slice(Math.max(0, offset - CONTEXT), offset)
+    .split("\n")
+    .at(-1);
+  const [after] = text.slice(offset, offset + CONTEXT).split("\n");
+  return /^\s*\/\/|\s\/\/(\s|\w+ )/.test(`${before}${after}`)
+    ? 'a comment begins with "#", not with "//"'
+    : usual;
+}
+
 export function errorAt(at: Place, message: string, hint?: string): Problem {
-  return { severity: "error", at, message, hint };
+  return { severity: "error", at, message, hint: hintAt(at, hint) };
 }
 
 export function warningAt(at: Place, message: string, hint?: string): Problem {
-  return { severity: "warning", at, message, hint };
+  return { severity: "warning", at, message, hint: hintAt(at, hint) };
 }
 
 export const isError = (problem: Problem): boolean => problem.severity === "error";
@@ -71,8 +87,6 @@ export function inOrder(problems: readonly Problem[]): Problem[] {
 export function oneLine({ at, message }: Problem): string {
   return escapeText(`${showPlace(at)}: ${message}`);
 }
-
-const CONTEXT = 100;
 
 function excerpt(at: Place): string[] {
   const { line, column } = positionOf(at);

@@ -12,6 +12,18 @@ export interface CommandRequest {
   /** Whether descriptors above 2 are passed. */
   readonly fds: boolean;
   readonly timeoutMs?: number;
+  readonly offer?: Offer;
+}
+
+/** What the caller has, for the rule to take from. */
+export interface Offer {
+  /** Absolute, and without `..`. */
+  readonly folder?: Buffer;
+  readonly variables: readonly string[];
+  /** Of those that were asked for, once they have come. */
+  readonly values?: ReadonlyMap<string, Buffer>;
+  readonly preserveEnv: boolean;
+  readonly guardRelative: boolean;
 }
 
 export interface RunAs {
@@ -21,6 +33,7 @@ export interface RunAs {
   /** The decimal UID if there is no passwd entry. */
   readonly name: string;
   readonly home: string;
+  readonly shell: string;
 }
 
 export interface Limits {
@@ -47,10 +60,17 @@ export interface Grant {
   readonly runAs: RunAs;
   /** The whole environment. */
   readonly env: ReadonlyMap<string, Buffer>;
+  /** The offered variables that the rule takes, and those of them that are in `env`. */
+  readonly wanted: readonly string[];
+  readonly inherited: readonly string[];
   readonly cwd: Buffer;
   /** The caller chose `cwd`: it is free of symlinks, and must still be so when it is entered. */
   readonly cwdIsResolved: boolean;
   readonly noNewPrivileges: boolean;
+  /** Whether the command may have a terminal. */
+  readonly tty: boolean;
+  /** Those that the caller may send to it. */
+  readonly signals: readonly number[];
   /** `timeoutMs` is the shorter of the rule's and the request's. */
   readonly limits: Limits;
   readonly sandbox?: Sandbox;

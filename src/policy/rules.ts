@@ -1,17 +1,16 @@
 // A rule as it was written, with its defaults filled in, its names resolved and its patterns compiled.
+import { realpathSync } from "node:fs";
 import type { Gid, Uid } from "../../native-bindings/ids.js";
-import { messageOf } from "../wire/errors.js";
 import type { Accounts } from "./accounts.js";
-import type { WrittenRule, WrittenSettings } from "./format/schema.js";
+import { type Args, compileArgs, type PatternContext } from "./args/matchers.js";
+import type { WrittenPolicy, WrittenRule } from "./format/schema.js";
 import type { Located } from "./format/shapes.js";
-import { errorAt, type Place, type Problem } from "./problems.js";
+import { SEARCH_PATH, type SearchPath } from "./paths.js";
+import type { Place } from "./problems.js";
 import type { Limits, RunAs, Sandbox } from "./request.js";
 
-export type Matcher = { readonly at: Place; readonly repeat: boolean; readonly secret: boolean } & (
-  | { readonly kind: "oneOf"; readonly words: readonly string[] }
-  | { readonly kind: "pattern"; readonly source: string; readonly matches: (word: string) => boolean }
-  | { readonly kind: "under"; readonly folders: readonly string[] }
-);
+/** `ids` is the text of one that was written as UID:GID. */
+export type RunAsChoice = (RunAs & { readonly ids?: string }) | "caller";
 
 export interface Callers {
   readonly anyone: boolean;
@@ -26,12 +25,28 @@ export interface Rule {
   readonly at: Place;
   readonly callers: Callers;
   readonly commands: readonly Located<string>[];
-  readonly args: "any" | readonly Matcher[];
+  /** Those of `command: { in }`. */
+  readonly commandFolders: readonly Located<string>[];
+  readonly searchPath: SearchPath;
+  readonly args: Args;
   readonly sha256?: readonly string[];
   /** The first is the default. */
-  readonly runAs: readonly (RunAs | "caller")[];
-  readonly env: { readonly allow: readonly Located<string>[]; readonly set: ReadonlyMap<string, string> };
-  readonly cwd: { readonly default: string; readonly allow: readonly string[] };
+  readonly runAs: readonly RunAsChoice[];
+  /** Whether `-u` may also name any other account. */
+  readonly runAsAnyone: boolean;
+  readonly env: {
+    readonly allow: readonly Located<string>[];
+    readonly inherit: readonly Located<string>[];
+    readonly set: ReadonlyMap<string, string>;
+    readonly sudo: boolean;
+  };
+  readonly cwd: {
+    readonly default: string;
+    readonly allow?: readonly string[];
+    readonly inherit: boolean;
+    readonly map: ReadonlyMap<string, string>;
+  };
+  readonly signals?: readonly number[];
   readonly tty: boolean;
   readonly detach: boolean;
   readonly fds: boolean;
@@ -40,49 +55,26 @@ export interface Rule {
   readonly noNewPrivileges: boolean;
 }
 
-export interface Context {
+export interface Context extends PatternContext {
   readonly server: RunAs;
   readonly accounts: Accounts;
-  readonly patterns: Map<string, (word: string) => boolean>;
-  readonly problems: Problem[];
 }
 
-async function compilePattern(
-  { value, at }: Located<string>,
-  context: Context,
-): Promise<(word: string) => boolean> {
-  const known = context.patterns.get(value);
-  if (known) return known;
-  // Loaded only for a policy that has a pattern.
-  const { RE2JS } = await import("re2js");
+function realFolder(folder: string): string {
   try {
-    const compiled = RE2JS.compile(value);
-    const matches = (word: string): boolean => compiled.testExact(word);
-    context.patterns.set(value, matches);
-    return matches;
-  } catch (error) {
-    const hint = "patterns are RE2 expressions: no globs, look-around or back-references";
-    context.problems.push(errorAt(at, `pattern: ${messageOf(error)}`, hint));
-    return () => false;
+    return realpathSync.native(folder);
+  } catch {
+    return folder;
   }
 }
 
-async function compileArgs(args: WrittenRule["args"], context: Context): Promise<Rule["args"]> {
-  if (args === "any") return args;
-  const matchers: Matcher[] = [];
-  for (const arg of args ?? []) {
-    if ("value" in arg) {
-      matchers.push({ at: arg.at, repeat: false, secret: false, kind: "oneOf", words: [arg.value] });
-      continue;
-    }
-    const { at, repeat = false, secret = false, oneOf = [], pattern, under } = arg;
-    if (pattern) {
-      const matches = await compilePattern(pattern, context);
-      matchers.push({ at, repeat, secret, kind: "pattern", source: pattern.value, matches });
-    } else if (under) matchers.push({ at, repeat, secret, kind: "under", folders: under });
-    else matchers.push({ at, repeat, secret, kind: "oneOf", words: oneOf });
-  }
-  return matchers;
+const searchPaths = new WeakMap<WrittenPolicy, SearchPath>();
+
+function searchPathOf(file: WrittenPolicy): SearchPath {
+  const folders = file.searchPath?.map(({ value }) => value) ?? SEARCH_PATH;
+  const searchPath = searchPaths.get(file) ?? new Map(folders.map((folder) => [folder, realFolder(folder)]));
+  searchPaths.set(file, searchPath);
+  return searchPath;
 }
 
 async function compileCallers(written: WrittenRule["callers"], context: Context): Promise<Callers> {
@@ -96,46 +88,57 @@ async function compileCallers(written: WrittenRule["callers"], context: Context)
 
 async function compileRunAs(written: WrittenRule["runAs"], context: Context): Promise<Rule["runAs"]> {
   const { server, accounts } = context;
-  const choices: (RunAs | "caller")[] = written ? [] : [server];
-  for (const { value, at } of written ?? []) {
+  const choices: RunAsChoice[] = [];
+  for (const { value, at } of written?.filter((one) => "value" in one) ?? []) {
     const choice =
       value.user === "caller" ? "caller" : await accounts.runAs({ value: value.user, at }, value.gid);
     // A server that is not root has to pass on the groups that it has.
     const isServer =
       choice !== "caller" && choice.uid === server.uid && (value.gid ?? server.gid) === server.gid;
-    choices.push(isServer && server.uid !== 0 ? server : choice);
+    const account = isServer && server.uid !== 0 ? server : choice;
+    const isPair = account !== "caller" && value.gid !== undefined;
+    choices.push(isPair ? { ...account, ids: `${value.user}:${value.gid}` } : account);
   }
-  return choices;
+  return choices.length > 0 ? choices : [server];
 }
 
-export async function compileRule(
-  own: WrittenRule,
-  defaults: WrittenSettings | undefined,
-  context: Context,
-): Promise<Rule> {
+export async function compileRule(own: WrittenRule, file: WrittenPolicy, context: Context): Promise<Rule> {
+  const { defaults } = file;
   const rule = { ...defaults, ...own };
   // Key by key, so that a rule which adds one limit does not shed the default ones.
   const limits = { ...defaults?.limits, ...own.limits };
   const sandbox = { ...defaults?.sandbox, ...own.sandbox };
+  const env = { ...defaults?.env, ...own.env };
   const cwd = { ...defaults?.cwd, ...own.cwd };
   return {
     name: rule.name,
     at: own.at,
     callers: await compileCallers(rule.callers, context),
-    commands: rule.command,
+    commands: rule.command.filter((one) => "value" in one),
+    commandFolders: rule.command.flatMap((one) => ("in" in one ? one.in : [])),
+    searchPath: searchPathOf(file),
     args: await compileArgs(rule.args, context),
     sha256: rule.sha256?.map((digest) => digest.toLowerCase()),
     runAs: await compileRunAs(rule.runAs, context),
+    runAsAnyone: rule.runAs?.some((one) => "anyone" in one) ?? false,
     env: {
-      allow: own.env?.allow ?? defaults?.env?.allow ?? [],
+      allow: env.allow ?? [],
+      inherit: env.inherit ?? [],
       set: new Map([...(defaults?.env?.set ?? []), ...(own.env?.set ?? [])]),
+      sudo: env.sudo ?? false,
     },
-    cwd: { default: cwd.default ?? "/", allow: cwd.allow ?? [] },
+    cwd: {
+      default: cwd.default ?? "/",
+      allow: cwd.allow,
+      inherit: cwd.inherit ?? false,
+      map: cwd.map ?? new Map(),
+    },
+    signals: rule.signals,
     tty: rule.tty ?? false,
     detach: rule.detach ?? false,
     fds: rule.fds ?? false,
     limits: {
-      timeoutMs: limits.timeout,
+      timeoutMs: limits.timeout === "none" ? undefined : limits.timeout,
       memoryBytes: limits.memory,
       cpuSeconds: limits.cpuTime,
       openFiles: limits.openFiles,
@@ -149,10 +152,4 @@ export async function compileRule(
     },
     noNewPrivileges: rule.noNewPrivileges ?? true,
   };
-}
-
-/** The matcher for the argument at `index`, counted from the first after the command. */
-export function matcherAt(args: Rule["args"], index: number): Matcher | undefined {
-  if (args === "any") return undefined;
-  return args[index] ?? (args.at(-1)?.repeat ? args.at(-1) : undefined);
 }

@@ -1,26 +1,52 @@
 // Which arguments the log and listings must not show.
 import { posix } from "node:path";
-import { checkArgs } from "./conditions.js";
-import { textOf } from "./lookup.js";
-import { matcherAt, type Rule } from "./rules.js";
+import { stepsOf } from "./args/match.js";
+import { valuesIn, wordsOf } from "./args/matchers.js";
+import { ANY_FILE, commandsOf } from "./lookup.js";
+import { textOf } from "./paths.js";
+import type { Rule } from "./rules.js";
 
-/** The commands that take a secret, by file name: where rules mark one, and the words they spell out. */
-export type Secretive = ReadonlyMap<string, { readonly marked: Set<number>; readonly open: Set<string> }>;
+interface Marks {
+  /** The positions at which rules mark a secret, and the first from which one may stand anywhere. */
+  readonly marked: Set<number>;
+  floating: number;
+  /** The words that rules spell out. */
+  readonly open: Set<string>;
+}
 
-const hasSecret = ({ args }: Rule): boolean => args !== "any" && args.some(({ secret }) => secret);
-const namesOf = ({ commands }: Rule): string[] => commands.map(({ value }) => posix.basename(value));
+/** The commands that take a secret, by file name. */
+export type Secretive = ReadonlyMap<string, Marks>;
+
+const hasSecret = ({ args }: Rule): boolean => valuesIn(args).some(({ secret }) => secret);
+const namesOf = (rule: Rule): string[] => commandsOf(rule).map((command) => posix.basename(command));
+
+function mark(marks: Marks, { args }: Rule): void {
+  let earliest = 1;
+  let isFixed = true;
+  for (const matcher of args === "any" ? [] : args) {
+    const values = valuesIn([matcher]);
+    isFixed &&= !matcher.optional && !matcher.repeat;
+    if (values.some(({ secret }) => secret)) {
+      if (isFixed) marks.marked.add(earliest);
+      else marks.floating = Math.min(marks.floating, earliest);
+    } else {
+      const words = [...(matcher.named?.keys() ?? []), ...values.flatMap((value) => wordsOf(value) ?? [])];
+      for (const word of words) marks.open.add(word);
+    }
+    if (!matcher.optional) earliest++;
+  }
+}
 
 export function secretiveAmong(rules: readonly Rule[]): Secretive {
-  const names = rules.filter(hasSecret).flatMap(namesOf);
-  const secretive: Secretive = new Map(names.map((name) => [name, { marked: new Set(), open: new Set() }]));
-  for (const rule of rules) {
-    for (const { marked, open } of namesOf(rule).flatMap((name) => secretive.get(name) ?? [])) {
-      for (const [index, matcher] of rule.args === "any" ? [] : rule.args.entries()) {
-        if (matcher.secret) marked.add(index + 1);
-        else if (matcher.kind === "oneOf") for (const word of matcher.words) open.add(word);
-      }
-    }
-  }
+  const none = (): Marks => ({ marked: new Set(), floating: Number.POSITIVE_INFINITY, open: new Set() });
+  const secretive = new Map(
+    rules
+      .filter(hasSecret)
+      .flatMap(namesOf)
+      .map((name) => [name, none()]),
+  );
+  for (const rule of rules)
+    for (const marks of namesOf(rule).flatMap((name) => secretive.get(name) ?? [])) mark(marks, rule);
   return secretive;
 }
 
@@ -37,22 +63,27 @@ export function secretsOfRefused(
 ): number[] {
   for (const [start, arg] of secretive.size > 0 ? argv.entries() : []) {
     const text = arg.toString();
-    const whole = secretive.get(posix.basename(text));
-    const command = whole ?? secretive.get(posix.basename(/\S+/.exec(text)?.[0] ?? ""));
+    const first = /\S+/.exec(text)?.[0] ?? "";
+    // Where a folder's files take a secret, any name may have been meant for one of them.
+    const whole =
+      secretive.get(posix.basename(text)) ?? (first === text ? secretive.get(ANY_FILE) : undefined);
+    const command = whole ?? secretive.get(posix.basename(first)) ?? secretive.get(ANY_FILE);
     if (!command) continue;
+    const isMarked = (offset: number): boolean => command.marked.has(offset) || offset >= command.floating;
     const isShown = (position: number): boolean =>
       position === start
         ? command === whole
-        : !command.marked.has(position - start) && command.open.has(textOf(argv[position]) ?? "\0");
+        : !isMarked(position - start) && command.open.has(textOf(argv[position]) ?? "\0");
     return positions(argv).filter((position) => position >= start && !isShown(position));
   }
   return [];
 }
 
-/** For an allowed request: what any of the caller's rules that fit the arguments marks, not only the first. */
+/** For an allowed request: what any of the caller's rules marks, in any reading that fits the arguments. */
 export function secretsOfAllowed(rules: readonly Rule[], argv: readonly Buffer[]): number[] {
-  const fitting = rules.filter((rule) => hasSecret(rule) && !checkArgs(rule, argv));
-  return positions(argv).filter((position) =>
-    fitting.some(({ args }) => matcherAt(args, position - 1)?.secret),
-  );
+  const secrets = new Set<number>();
+  for (const { args } of rules.filter(hasSecret)) {
+    for (const { secret, end } of args === "any" ? [] : stepsOf(args, argv)) if (secret) secrets.add(end - 1);
+  }
+  return [...secrets].sort((a, b) => a - b);
 }

@@ -1,15 +1,20 @@
 // A policy's own `tests:`. They try the rules and not the machine: a package upgrade, a removed account
 // or a symlink that a caller planted must not keep a server from loading its policy.
 import type { CallerFacts } from "../peer/facts.js";
-import { type Accounts, NO_ID } from "./accounts.js";
+import { messageOf } from "../wire/errors.js";
+import { type Asked, USUAL_LIMITS } from "../wire/validate.js";
+import { type Accounts, accountNamed, accountWith, NO_ID } from "./accounts.js";
 import { type Decision, decide } from "./decide.js";
 import type { WrittenTest } from "./format/schema.js";
+import { requestOf } from "./from-start.js";
 import { executableAt, runningAmong } from "./gather.js";
 import { candidatesFor } from "./lookup.js";
 import type { Policy } from "./policy.js";
-import type { CommandRequest } from "./request.js";
+import type { CommandRequest, Grant, RunAs } from "./request.js";
 
 export type Scenario = Omit<WrittenTest, "expect">;
+
+type Denial = Extract<Decision, { kind: "deny" }>;
 
 export interface TestResult {
   readonly test: WrittenTest;
@@ -39,40 +44,78 @@ export async function callerIn(
   };
 }
 
-export function requestIn({ run, runAs, cwd, env, tty, detach, fds, timeout }: Scenario): CommandRequest {
+/** The message that a client would send. */
+export function startIn(
+  scenario: Scenario,
+  bytesOf: (text: string) => Buffer = (text) => Buffer.from(text),
+): Asked {
+  const { run, runAs = "", cwd = "", env = [], callerCwd, callerEnv, preserveEnv = false } = scenario;
   return {
-    argv: run.map((word) => Buffer.from(word)),
+    argv: run.map(bytesOf),
     user: runAs,
-    cwd: cwd === undefined ? undefined : Buffer.from(cwd),
-    env: new Map([...(env ?? [])].map(([name, value]) => [name, Buffer.from(value)])),
-    tty: tty ?? false,
-    detach: detach ?? false,
-    fds: fds ?? false,
-    timeoutMs: timeout,
+    cwd: bytesOf(cwd),
+    env: [...env].map(([name, value]) => ({ name, value: bytesOf(value) })),
+    timeoutMs: scenario.timeout ?? 0,
+    terminal: scenario.tty
+      ? { rows: 0, columns: 0, term: "", modes: undefined, background: false }
+      : undefined,
+    detach: scenario.detach ?? false,
+    descriptors: scenario.fds ? [{ number: 3, url: "" }] : [],
+    offer: {
+      folder: bytesOf(callerCwd ?? ""),
+      folderUrl: "",
+      variables: [...(callerEnv?.keys() ?? [])],
+      preserveEnv,
+      guardRelative: callerCwd !== undefined,
+    },
   };
 }
 
-function failureOf({ expect, rule }: WrittenTest, decision: Decision): string | undefined {
+/** The request that the server would decide on, or its refusal of one that is malformed. */
+export function requestIn(start: Asked, { callerEnv = new Map() }: Scenario): CommandRequest | Denial {
+  try {
+    const { offer, ...request } = requestOf(start, USUAL_LIMITS);
+    const values = new Map([...callerEnv].map(([name, value]) => [name, Buffer.from(value)]));
+    return { ...request, offer: offer && { ...offer, values } };
+  } catch (error) {
+    return { kind: "deny", reason: messageOf(error) };
+  }
+}
+
+function wrongGrant({ runsIn, inherits }: WrittenTest, { cwd, inherited }: Grant): string | undefined {
+  if (runsIn !== undefined && runsIn !== cwd.toString())
+    return `expected it to run in ${runsIn}, not in ${cwd}`;
+  const [expected, got] = [inherits, inherited].map((names) => names?.toSorted().join(", ") || "nothing");
+  return inherits && expected !== got ? `expected it to inherit ${expected}, not ${got}` : undefined;
+}
+
+function failureOf(test: WrittenTest, decision: Decision): string | undefined {
+  const { expect, rule } = test;
   if (decision.kind === "deny")
     return expect === "deny" ? undefined : `expected allow, got deny: ${decision.reason}`;
-  if (expect === "allow" && (rule ?? decision.rule.name) === decision.rule.name) return undefined;
+  if (expect === "allow" && (rule ?? decision.rule.name) === decision.rule.name)
+    return wrongGrant(test, decision.grant);
   return `expected ${rule ? `allow by rule ${rule}` : expect}, got allow by rule ${decision.rule.name}`;
+}
+
+/** Whatever `-u` can name is taken to exist. */
+function accountIn({ runAs = "" }: Scenario): RunAs | undefined {
+  if (accountNamed(runAs) === undefined) return undefined;
+  return { ...accountWith({ uid: NO_ID, gid: NO_ID, groups: [] }), name: runAs };
 }
 
 export async function runTest(test: WrittenTest, policy: Policy, accounts: Accounts): Promise<TestResult> {
   const caller = await callerIn(test, policy, accounts);
-  const request = requestIn(test);
+  const request = requestIn(startIn(test), test);
+  if ("kind" in request) return { test, failure: failureOf(test, request) };
   const rules = candidatesFor(policy.index, caller, request.argv).map(({ rule }) => rule);
   const running = runningAmong(rules, caller);
   if (test.executable) running.add(test.executable);
-  const { name, home } = test.user ? await accounts.login(test.user) : policy.server;
-  const callerEntry =
-    test.user || test.sameUser ? { name, home, uid: caller.uid, gid: caller.gid } : undefined;
+  const login = test.user ? await accounts.login(test.user) : policy.server;
+  const callerEntry = test.user || test.sameUser ? login : undefined;
+  const facts = { running, callerEntry, account: accountIn(test), files: "as-described" } as const;
   const tryFrom = (cgroup: CallerFacts["cgroup"]): string | undefined =>
-    failureOf(
-      test,
-      decide(policy, { ...caller, cgroup }, request, { running, callerEntry, files: "as-described" }),
-    );
+    failureOf(test, decide(policy, { ...caller, cgroup }, request, facts));
   // A test that expects an allow and names no cgroup takes the caller to be in the one its rule wants.
   const implied =
     test.expect === "allow" && !test.cgroup ? rules.flatMap(({ callers }) => callers.cgroups ?? []) : [];

@@ -1,16 +1,15 @@
 import { readFileSync } from "node:fs";
-import { Code, PeerExecError } from "../wire/errors.js";
+import { type RequestLimits, USUAL_LIMITS } from "../wire/validate.js";
+
+export { tooMany } from "../wire/validate.js";
 
 /** Each is the `serve` flag of the same name. */
-export interface ServerLimits {
+export interface ServerLimits extends RequestLimits {
   readonly maxConnections: number;
   readonly maxConnectionsPerUid: number;
   readonly maxStreams: number;
   readonly maxCommands: number;
   readonly maxCommandsPerUid: number;
-  readonly maxArgs: number;
-  readonly maxEnv: number;
-  readonly maxRequestSize: number;
   readonly maxDescriptorsPerUid: number;
   readonly maxRequestMemory: number;
   readonly maxRefusals: number;
@@ -57,17 +56,10 @@ export function defaultLimits(): ServerLimits {
     maxStreams: 2048,
     maxCommands: share(4096, 12),
     maxCommandsPerUid: share(1024, 48),
-    maxArgs: 65_536,
-    maxEnv: 256,
-    maxRequestSize: 2 << 20,
+    ...USUAL_LIMITS,
     maxDescriptorsPerUid: share(2048, 48),
     maxRequestMemory: 256 << 20,
     maxRefusals: 200,
     firstRequestTimeout: 10_000,
   };
-}
-
-/** `setting` is the flag or policy key that raises the limit. */
-export function tooMany(what: string, limit: number, setting: string): PeerExecError {
-  return new PeerExecError(Code.ResourceExhausted, `too many ${what}: the limit is ${limit} (${setting})`);
 }

@@ -2,12 +2,13 @@
 import type { Peer } from "../peer/peer.js";
 import { PassedDescriptors } from "../server/gate/passed.js";
 import { describeOptions } from "../server/gate/records.js";
-import { unnamed, validate } from "../server/gate/validate.js";
+import { unnamed } from "../server/gate/validate.js";
 import type { Reply, Report } from "../server/helper/protocol.js";
 import type { ServerLimits } from "../server/limits.js";
-import type { Backend, CallState } from "../server/services/backend.js";
+import type { Backend, CheckState } from "../server/services/backend.js";
 import { Code, PeerExecError, toPeerExecError } from "../wire/errors.js";
-import type { Start } from "../wire/gen/peerexec/v1/peerexec.js";
+import { PeerExecServiceService, type Start } from "../wire/gen/peerexec/v1/peerexec.js";
+import { checkStart } from "../wire/validate.js";
 
 export type ReportOn = (peer: Peer | undefined, report: Omit<Report, "connection">) => Promise<Reply>;
 
@@ -25,14 +26,22 @@ export function strangersBackend(limits: ServerLimits, reportOn: ReportOn): Back
     return new PeerExecError(code, details, { auditId });
   }
 
-  async function refuseCommand({ connection, gone }: CallState, start: Start): Promise<never> {
+  async function refuseCommand(
+    { connection, gone }: CheckState,
+    start: Start,
+    call?: string,
+  ): Promise<never> {
     const descriptors = new PassedDescriptors(connection);
     let request: Pick<Report, "argv" | "options"> = { argv: start.argv };
     let fault: PeerExecError | undefined;
     try {
-      validate(start, limits);
+      checkStart(start, limits);
       request = { ...request, ...describeOptions(start) };
-      await descriptors.receive(start, limits.maxDescriptorsPerUid, gone);
+      await descriptors.receive(
+        call ? { ...start, descriptors: [] } : start,
+        limits.maxDescriptorsPerUid,
+        gone,
+      );
       requireOwnBytes(connection.peer);
     } catch (error) {
       fault = toPeerExecError(error);
@@ -41,6 +50,7 @@ export function strangersBackend(limits: ServerLimits, reportOn: ReportOn): Back
     }
     throw await record(fault ?? unnamed(), connection.peer, {
       kind: fault ? "invalid" : "denied",
+      call,
       ...request,
     });
   }
@@ -54,6 +64,7 @@ export function strangersBackend(limits: ServerLimits, reportOn: ReportOn): Back
     limits,
     isStranger: () => true,
     start: refuseCommand,
+    check: (call, start) => refuseCommand(call, start, PeerExecServiceService.check.path),
     refuse: (error, peer, call) => record(error, peer, { kind: "refused", call }),
     noteForeignWriter: (peer, reason) => void reportOn(peer, { kind: "foreign-writer", reason }),
     async identify(peer) {

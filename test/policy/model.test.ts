@@ -7,7 +7,7 @@ import { parseTree } from "../../src/policy/format/tree.js";
 import { compilePolicy } from "../../src/policy/load.js";
 import { callerWith, requestFor } from "./support.js";
 
-const SERVER = { uid: 0, gid: 0, groups: [0], name: "root", home: "/root" };
+const SERVER = { uid: 0, gid: 0, groups: [0], name: "root", home: "/root", shell: "/bin/sh" };
 const IDS = [61001, 61002, 61003];
 const COMMANDS = ["/usr/bin/a", "/opt/a", "/opt/b"];
 const PATHS = ["/d", "/d/x", "/dx", "/d/../e", "/d/link", "/e/x"];

@@ -149,6 +149,7 @@ describe("options", () => {
     const { grant } = await ask(policy, ["echo"], { env: { B: "caller" }, caller: { gid: 5 } });
     expect(Object.fromEntries([...grant.env].map(([name, value]) => [name, `${value}`]))).toEqual({
       PATH: "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
+      SHELL: (await exec(["getent", "passwd", "root"])).stdout.trim().split(":")[6],
       HOME: "/root",
       USER: "root",
       LOGNAME: "root",
@@ -232,7 +233,14 @@ describe("runAs", () => {
     const code = `const policy = await loadPolicy("${save(withRules({ runAs: "app" }))}");
       console.log(JSON.stringify((await authorize(policy, caller, request("echo"))).grant.runAs));`;
     const runAs = JSON.parse(await afterMounting(mounts, withLibrary(code)));
-    expect(runAs).toEqual({ name: "app", uid: 7000, gid: 7001, groups: [7001, 7002], home: "/srv/app" });
+    expect(runAs).toEqual({
+      name: "app",
+      shell: "/bin/sh",
+      uid: 7000,
+      gid: 7001,
+      groups: [7001, 7002],
+      home: "/srv/app",
+    });
     expect(await afterMounting(mounts, loading(save(withRules({ runAs: 7002 }))))).toContain(
       'is the group "extra"',
     );

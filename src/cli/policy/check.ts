@@ -3,7 +3,7 @@ import { objectionsTo } from "../../policy/load.js";
 import { inOrder, isError } from "../../policy/problems.js";
 import { escapeText } from "../../text/escape.js";
 import { inspect } from "../../tools/policy/inspect.js";
-import { lint } from "../../tools/policy/lint.js";
+import { lint, notesOn } from "../../tools/policy/lint.js";
 import { examples, paint, printJson } from "../output.js";
 import { type CommonOptions, counted, printProblems, problemsAsJson, readingPolicy } from "./common.js";
 
@@ -12,10 +12,10 @@ async function check(path: string | undefined, options: CommonOptions & { strict
   const { ruleCount: rules, sha256, server } = draft.policy;
   // A rule that was read only in part would draw warnings that it does not deserve.
   const serverUser = options.serverUser === undefined ? "assumed" : "given";
-  const advice = draft.isWhole ? await lint(draft.policy, serverUser) : [];
+  const advice = draft.isWhole ? [...(await lint(draft.policy, serverUser)), ...notesOn(draft.policy)] : [];
   const problems = inOrder([...objectionsTo(draft), ...advice]);
   const errors = problems.filter(isError).length;
-  const warnings = problems.length - errors;
+  const warnings = problems.filter(({ severity }) => severity === "warning").length;
   const ok = errors === 0 && !(options.strict && warnings > 0);
   const tests = draft.results.length;
   process.exitCode = ok ? 0 : 1;

@@ -3,13 +3,14 @@ import { resolve } from "node:path";
 import type { Command } from "commander";
 import { MAX_ID, parseAccount } from "../../policy/format/values.js";
 import { isError, wholeFile } from "../../policy/problems.js";
-import { callerIn, requestIn, type Scenario } from "../../policy/self-test.js";
+import { callerIn, requestIn, type Scenario, startIn } from "../../policy/self-test.js";
 import { escapeText } from "../../text/escape.js";
 import { parseDuration } from "../../text/units.js";
 import { type Explanation, explain } from "../../tools/policy/explain.js";
 import { inspect } from "../../tools/policy/inspect.js";
 import { parsedBy, parseWholeNumber, repeated } from "../options.js";
 import { examples, paint, printJson, printTable } from "../output.js";
+import { rawBytes, rawVariable } from "../raw-args.js";
 import { type CommonOptions, printProblems, readingPolicy } from "./common.js";
 
 interface Options extends CommonOptions {
@@ -24,6 +25,19 @@ interface Options extends CommonOptions {
   readonly detach?: boolean;
   readonly fd?: number[];
   readonly timeout?: number;
+  readonly callerCwd?: string;
+  readonly callerEnv?: string[];
+  readonly preserveEnv?: boolean;
+}
+
+/** A name alone stands for a variable that the caller has, whether or not it is set here. */
+function variablesOf(assignments: readonly string[] = []): Map<string, string> {
+  return new Map(
+    assignments.map((text) => {
+      const [name = "", ...value] = text.split("=");
+      return [name, value.length > 0 ? value.join("=") : (rawVariable(name) ?? "")];
+    }),
+  );
 }
 
 function scenarioOf(run: string[], options: Options): Scenario {
@@ -35,9 +49,14 @@ function scenarioOf(run: string[], options: Options): Scenario {
     user: { value: options.user, at },
     groups: options.group?.map((value) => ({ value, at })),
     executable: options.executable && resolve(options.executable),
-    // No rule looks at a variable's value.
-    env: new Map(options.env?.map((assignment) => [assignment.replace(/=.*/s, ""), ""])),
-    fds: options.fd?.some((fd) => fd > 2),
+    // As the client does.
+    cwd:
+      options.cwd && !options.cwd.startsWith("/")
+        ? resolve(options.callerCwd ?? ".", options.cwd)
+        : options.cwd,
+    callerCwd: options.callerCwd && resolve(options.callerCwd),
+    env: variablesOf(options.env),
+    callerEnv: variablesOf(options.callerEnv),
   };
 }
 
@@ -45,9 +64,11 @@ function print({ decision, rules }: Explanation): void {
   if (decision.kind === "deny") {
     process.stdout.write(`${paint("red", "deny", process.stdout)}: ${escapeText(decision.reason)}\n`);
   } else {
-    const { rule, command, runAs } = decision.grant;
+    const { rule, command, runAs, cwd, cwdIsResolved, inherited } = decision.grant;
+    const where = cwdIsResolved ? ` in ${cwd}` : "";
+    const taking = inherited.length > 0 ? ` with the caller's ${inherited.join(", ")}` : "";
     const caveat = decision.runnable ? "" : ", but it is missing or not executable here";
-    const text = escapeText(`rule ${rule} runs ${command} as ${runAs.name}${caveat}`);
+    const text = escapeText(`rule ${rule} runs ${command} as ${runAs.name}${where}${taking}${caveat}`);
     process.stdout.write(`${paint("green", "allow", process.stdout)}: ${text}\n`);
   }
   printTable(
@@ -81,15 +102,27 @@ async function run(_first: unknown, _rest: unknown, options: Options, self: Comm
   // A UID without a passwd entry still has some group.
   const gid = described.gid < 0 ? MAX_ID : described.gid;
   const caller = { ...described, gid, groups: described.groups.filter((id) => id >= 0) };
-  const explanation = await explain(policy, caller, requestIn(scenario));
+  const descriptors = [...new Set(options.fd)].map((number) => ({ number, url: "" }));
+  const request = requestIn({ ...startIn(scenario, rawBytes), descriptors }, scenario);
+  const explanation =
+    "kind" in request ? { decision: request, rules: [] } : await explain(policy, caller, request);
   const { decision, rules } = explanation;
   process.exitCode = decision.kind === "allow" ? 0 : 1;
   if (!options.json) print(explanation);
   else if (decision.kind === "deny") printJson({ verdict: "deny", reason: decision.reason, rules });
   else {
-    const { rule, command, runAs } = decision.grant;
+    const { rule, command, runAs, cwd, inherited } = decision.grant;
     const as = { uid: runAs.uid, user: runAs.name };
-    printJson({ verdict: "allow", rule, command, runAs: as, runnable: decision.runnable, rules });
+    printJson({
+      verdict: "allow",
+      rule,
+      command,
+      runAs: as,
+      cwd: cwd.toString(),
+      inherited,
+      runnable: decision.runnable,
+      rules,
+    });
   }
 }
 
@@ -113,6 +146,9 @@ export function defineExplain(policy: Command): void {
     .option("-d, --detach", "as for run")
     .option("--fd <n>", "as for run (repeatable)", repeated(parseWholeNumber))
     .option("--timeout <duration>", "as for run", parsedBy(parseDuration))
+    .option("--caller-cwd <folder>", "the folder that the caller is in, and offers as peerdo does")
+    .option("--caller-env <name=value>", "a variable that the caller offers (repeatable)", repeated(String))
+    .option("-E, --preserve-env", "as for sudo")
     .addHelpText("after", examples("peerexec policy explain --user deploy -- systemctl restart nginx"))
     .action(run);
 }

@@ -1,6 +1,13 @@
 // Version 1 of the policy file. Keys may be added; none may be removed or change its meaning.
-import { about, checked, either, listOf, located, mapOf, type Read, record } from "./shapes.js";
+import { about, checked, either, listOf, located, mapOf, type Read, record, type Shape } from "./shapes.js";
+import type { Tree } from "./tree.js";
 import * as v from "./values.js";
+
+const isMap = (tree: Tree): boolean => tree.kind === "map";
+
+/** One word, or anything else in the other shape. */
+const wordOr = <const W extends string, T>(word: W, other: Shape<T>): Shape<W | T> =>
+  either((tree) => tree.kind === "text" && tree.text === word, v.choice(word), other);
 
 const callers = checked(
   record({
@@ -15,42 +22,81 @@ const callers = checked(
     !(users || groups || sameUser || anyone) && "needs users, groups, sameUser: true or anyone: true",
 );
 
+const conditions = {
+  oneOf: about("The argument is one of these.", listOf(v.text, 1)),
+  pattern: about("The whole argument matches this RE2 expression.", located(v.text)),
+  under: about("The argument is an absolute path in or below one of these folders.", listOf(v.path, 1)),
+  any: about("The argument is anything.", v.flag),
+  prefix: about("The argument begins with this, and the other keys see only the rest.", v.text),
+  secret: about("Logs and listings show a placeholder for the argument.", v.flag),
+};
+
+const value = record(conditions);
+
+function faultOfValue({ oneOf, pattern, under, any, prefix }: Read<typeof value>): string | false {
+  const isNarrowed = !!(oneOf || pattern || under);
+  if (any && isNarrowed) return '"any" goes with none of oneOf, pattern and under';
+  // Or a prefix whose other key was forgotten, or set to false, would take anything.
+  const isOpen = any ?? !!prefix;
+  return !isOpen && !isNarrowed && "needs oneOf, pattern, under, prefix or any: true";
+}
+
 const matcher = checked(
   record({
-    oneOf: about("The argument is one of these.", listOf(v.text, 1)),
-    pattern: about("The whole argument matches this RE2 expression.", located(v.text)),
-    under: about("The argument is an absolute path in or below one of these folders.", listOf(v.path, 1)),
-    repeat: about("The last matcher may take one or more arguments.", v.flag),
-    secret: about("Logs and listings show a placeholder for the argument.", v.flag),
+    ...conditions,
+    flags: about("Any of these, in any order, each at most once.", listOf(v.flagName, 1)),
+    options: about(
+      "Like flags, each with a matcher for its value: --tail 5, or --tail=5.",
+      mapOf(v.optionName, either(isMap, checked(value, faultOfValue), located(v.text))),
+    ),
+    optional: about("The argument may be left out.", v.flag),
+    repeat: about("One or more such arguments; with optional, none or more.", v.flag),
   }),
-  ({ oneOf, pattern, under }) =>
-    [oneOf, pattern, under].filter(Boolean).length !== 1 && "needs exactly one of oneOf, pattern and under",
+  (written) => {
+    const { flags, options, oneOf, pattern, under, any, prefix } = written;
+    if (!flags && !options) return faultOfValue(written);
+    if (oneOf || pattern || under || any || prefix) return "flags and options need a matcher of their own";
+    const both = flags?.find((name) => options?.has(name));
+    return both !== undefined && `${both} is both a flag and an option`;
+  },
 );
 
-const matchers = checked(
-  listOf(either((tree) => tree.kind === "map", matcher, located(v.text))),
-  (all) =>
-    all.slice(0, -1).some((one) => "repeat" in one && one.repeat) && "only the last matcher may repeat",
+const argument = either(isMap, matcher, located(v.text));
+
+const anyAccount = checked(
+  record({ anyone: about("-u may name any account.", v.flag) }, ["anyone"]),
+  ({ anyone }) => !anyone && '"anyone" can only be true',
 );
 
 const settings = {
   runAs: about(
-    'A user, UID:GID or "caller"; or a list that -u chooses from, the first being the default.',
-    listOf(located(v.runAsAccount), 1),
+    'A user, UID:GID, "caller" or { anyone: true }; or a list that -u chooses from, the first being the default.',
+    listOf(either(isMap, anyAccount, located(v.runAsAccount)), 1),
   ),
   env: record({
-    allow: about("Variables that the caller may set with -e.", listOf(located(v.variable))),
+    allow: about(
+      "Variables that the caller may set with -e; * may end a name.",
+      listOf(located(v.variables)),
+    ),
+    inherit: about("The caller's own variables to take; * may end a name.", listOf(located(v.variables))),
     set: about("Variables that the command gets.", mapOf(v.variable, v.text)),
+    sudo: about("Sets SUDO_USER, SUDO_UID, SUDO_GID and SUDO_COMMAND.", v.flag),
   }),
   cwd: record({
     default: about("Where the command starts.", v.path),
     allow: about("Folders that -w may choose, with those below them.", listOf(v.path)),
+    inherit: about("The command starts in the caller's folder.", v.flag),
+    map: about("The caller's folders, each with what the server calls it.", mapOf(v.path, v.path)),
   }),
+  signals: about("Signals that the caller may send besides those of job control.", listOf(v.signal)),
   tty: about("Permits -t.", v.flag),
   detach: about("Permits -d.", v.flag),
   fds: about("Permits --fd.", v.flag),
   limits: record({
-    timeout: about("The command is ended after this long.", v.timeout),
+    timeout: about(
+      'The command is ended after this long; "none" lifts a default.',
+      wordOr("none", v.timeout),
+    ),
     memory: about("Memory for each process.", v.size),
     cpuTime: about("Processor time for each process.", v.seconds),
     openFiles: about("Open descriptors for each process.", v.count),
@@ -71,10 +117,13 @@ const rule = record(
   {
     name: about("Unique in the policy; audit records carry it.", v.label),
     callers: about("Who may use the rule.", callers),
-    command: about("An absolute path, or a list of them.", listOf(located(v.path), 1)),
+    command: about(
+      "An absolute path, { in: FOLDER } for the files directly in a folder, or a list of these.",
+      listOf(either(isMap, record({ in: located(v.path) }, ["in"]), located(v.path)), 1),
+    ),
     args: about(
-      'One matcher for each argument, or "any". Without it, no arguments are allowed.',
-      either((tree) => tree.kind === "text" && tree.text === "any", v.choice("any"), matchers),
+      'Matchers for the arguments, or "any". Without it, no arguments are allowed.',
+      wordOr("any", listOf(argument)),
     ),
     sha256: about("The command's digest, or a list of accepted ones.", listOf(v.digest, 1)),
     ...settings,
@@ -100,22 +149,35 @@ const test = checked(
       detach: about("As -d.", v.flag),
       fds: about("As --fd.", v.flag),
       timeout: about("As --timeout.", v.timeout),
+      callerCwd: about("The folder that the caller is in, and offers as peerdo does.", v.path),
+      callerEnv: about("The variables that the caller offers.", mapOf(v.variable, v.text)),
+      preserveEnv: about("As sudo's -E.", v.flag),
       expect: v.choice("allow", "deny"),
       rule: about("The rule that must be the one to allow it.", v.label),
+      runsIn: about("The folder in which the command must start.", v.path),
+      inherits: about("The offered variables that the command must get, and no others.", listOf(v.variable)),
     },
     ["run", "expect"],
   ),
-  ({ user, groups, sameUser, anyone, expect, rule }) => {
+  ({ user, groups, sameUser, anyone, expect, ...outcome }) => {
     const given = [user, sameUser, anyone].filter(Boolean).length;
     if (given > 1 || (given === 0 && !groups))
       return "needs one of user, groups, sameUser: true and anyone: true";
-    return expect === "deny" && rule !== undefined && '"rule" goes with "expect: allow"';
+    const key = (["rule", "runsIn", "inherits"] as const).find((name) => outcome[name] !== undefined);
+    return expect === "deny" && key !== undefined && `"${key}" goes with "expect: allow"`;
   },
 );
 
 export const policyFile = record(
   {
     version: v.version,
+    searchPath: about(
+      "For the rules in this file: where a bare name is found, and the command's PATH.",
+      listOf(
+        located(checked(v.path, (folder) => folder.includes(":") && 'a folder of PATH cannot hold ":"')),
+        1,
+      ),
+    ),
     defaults: about("Settings for the rules in this file that do not give their own.", defaults),
     rules: about("The first rule that permits the whole request wins; no match denies.", listOf(rule)),
     tests: about("The policy does not load unless these pass.", listOf(test)),
@@ -126,5 +188,5 @@ export const policyFile = record(
 
 export type WrittenPolicy = Read<typeof policyFile>;
 export type WrittenRule = Read<typeof rule>;
-export type WrittenSettings = Read<typeof defaults>;
+export type WrittenMatcher = Read<typeof argument>;
 export type WrittenTest = Read<typeof test>;

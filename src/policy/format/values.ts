@@ -1,6 +1,7 @@
 // The single values that a policy is made of.
 import { posix } from "node:path";
 import { parseDuration, parseSize } from "../../text/units.js";
+import { signalNumber } from "../../wire/signals.js";
 import { type Shape, scalar } from "./shapes.js";
 
 /** One more is -1, which the set*id calls take for "leave it as it is". */
@@ -58,6 +59,20 @@ export const digest = matching(/^[0-9a-fA-F]{64}$/, "64 hexadecimal digits");
 export const variable = matching(
   /^(?!PEEREXEC_CALLER_)[A-Za-z_][A-Za-z0-9_]*$/,
   "the whole name of a variable, other than PEEREXEC_CALLER_*",
+);
+
+export const variables = matching(
+  /^(?!PEEREXEC_CALLER_)([A-Za-z_][A-Za-z0-9_]*\*?|\*)$/,
+  "the name of a variable, or its beginning and *, other than PEEREXEC_CALLER_*",
+);
+
+export const flagName = matching(/^[\s\S]/, "a flag such as --all");
+
+export const optionName = matching(/^[^=]+$/, 'an option such as --tail, without "="');
+
+export const signal = scalar(
+  { type: ["string", "integer"], examples: ["USR2"] },
+  (typed) => signalNumber(typed) ?? refuse("a signal such as USR2", typed),
 );
 
 /** Absolute, and without `.`, doubled slashes or a slash at the end. */

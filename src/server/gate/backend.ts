@@ -15,6 +15,7 @@ export function daemonBackend(context: Context): Backend {
     limits,
     isStranger: (peer) => isStranger(context.policy, peer),
     start: (call, start) => passGate(context, call, start),
+    check: (call, start) => passGate(context, call, start),
     refuse: async (error, peer, call) =>
       refusals.refuse(error, { caller: peer ? await nameCaller(peer) : null, call }),
     noteForeignWriter(peer, reason): void {

@@ -1,42 +1,55 @@
 // The only way to start a process:
 //
-//   validate → identify → decide → caller still there? → limits → audit → spawn
+//   validate → identify → decide → caller still there? → variables → limits → audit → spawn
 //
 // Whatever is thrown before the `allow` record is out becomes a `deny` record, and nothing runs.
-// Whatever happens after it ends in an `exit` record.
+// Whatever happens after it ends in an `exit` record. Check takes the same way as far as the decision.
 
 import { closeSync } from "node:fs";
 import type { AuditCaller } from "../../audit/events.js";
 import type { Job } from "../../exec/job.js";
 import type { Peer } from "../../peer/peer.js";
-import { authorize, secretsOfRefused } from "../../policy/index.js";
+import { authorize, requestOf, secretsOfRefused } from "../../policy/index.js";
+import type { Witness } from "../../policy/own-folder.js";
 import type { Authorization, CommandRequest } from "../../policy/request.js";
 import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
-import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import {
+  type CheckResponse,
+  PeerExecServiceService,
+  type Start,
+} from "../../wire/gen/peerexec/v1/peerexec.js";
 import type { Context } from "../context.js";
-import type { CallState } from "../services/backend.js";
+import type { CallState, CheckState } from "../services/backend.js";
 import { describeCaller, factsOf, nameCaller } from "./caller.js";
 import { PassedDescriptors } from "./passed.js";
-import { describeArgv, describeOptions, EXCERPT_BYTES } from "./records.js";
+import { describeArgv, describeGrant, describeOptions, describeRefused } from "./records.js";
 import { newId } from "./refusals.js";
 import type { Slot } from "./slots.js";
-import { type Allowed, startJob } from "./start-job.js";
-import { validate } from "./validate.js";
+import { type Allowed, runnableFile, startJob } from "./start-job.js";
+import { valuesOf } from "./validate.js";
 
 /** Rejects only with a PeerExecError. */
-export function passGate(context: Context, state: CallState, start: Start): Promise<Job> {
-  const passing = gate(context, state, start);
+export function passGate(context: Context, call: CallState, start: Start): Promise<Job>;
+export function passGate(context: Context, call: CheckState, start: Start): Promise<CheckResponse>;
+export function passGate(
+  context: Context,
+  call: CallState | CheckState,
+  start: Start,
+): Promise<Job | CheckResponse> {
+  const passing = gate(context, call, start);
   context.pending.add(passing);
   return passing.finally(() => context.pending.delete(passing));
 }
 
 async function gate(
   context: Context,
-  { connection, gone, onAllowed }: CallState,
-  start: Start,
-): Promise<Job> {
+  call: CallState | CheckState,
+  asked: Start,
+): Promise<Job | CheckResponse> {
   const id = newId();
+  const { connection, gone } = call;
   const { peer } = connection;
+  const isRun = "onAllowed" in call;
   const descriptors = new PassedDescriptors(connection);
   let request: CommandRequest | undefined;
   let caller: AuditCaller | undefined;
@@ -45,20 +58,39 @@ async function gate(
   let allowed: Allowed | undefined;
   let leave: (() => void) | undefined;
   try {
-    request = validate(start, context.limits);
-    await descriptors.receive(start, context.limits.maxDescriptorsPerUid, gone);
+    request = requestOf(asked, context.limits);
+    const sent = isRun ? asked : { ...asked, descriptors: [] };
+    await descriptors.receive(sent, context.limits.maxDescriptorsPerUid, gone);
     leave = context.slots.enterGate(peer.credentials.uid);
 
-    ({ caller, verdict } = await decide(context, peer, request));
-    // Only now is it certain that what /proc said was about the process that connected.
-    peer.confirm();
-    if (verdict.kind !== "allow") throw new PeerExecError(Code.PermissionDenied, verdict.reason);
+    // Whatever keeps a request waiting sends it back here: the caller, the policy or a file may have changed.
+    for (;;) {
+      ({ caller, verdict } = await decide(context, peer, request, descriptors.isCallerIn));
+      // Only now is it certain that what /proc said was about the process that connected.
+      peer.confirm();
+      if (verdict.kind !== "allow") throw new PeerExecError(Code.PermissionDenied, verdict.reason);
+
+      const { rule, command, runAs, cwd, wanted } = verdict.grant;
+      if (!isRun) {
+        runnableFile(verdict);
+        return { command, rule, runAs: runAs.name, cwd };
+      }
+
+      const offer: CommandRequest["offer"] = request.offer;
+      if (!offer || offer.values || wanted.length === 0) break;
+      verdict = withoutFile(verdict);
+      request = { ...request, offer: { ...offer, values: valuesOf(await call.askFor(wanted), wanted) } };
+    }
 
     if (context.stopping) throw new PeerExecError(Code.Unavailable, "the server is stopping");
     if (gone.aborted) throw new PeerExecError(Code.Cancelled, "the call ended before the start");
     const { grant } = verdict;
+    const start = {
+      ...asked,
+      terminal: asked.terminal ?? (grant.tty ? asked.terminalIfPermitted : undefined),
+    };
     slot = context.slots.take(caller.uid, grant);
-    onAllowed();
+    call.onAllowed();
 
     await context.audit.commit({
       event: "allow",
@@ -66,10 +98,7 @@ async function gate(
       caller,
       ...describeArgv(request.argv, verdict.secrets),
       ...describeOptions(start),
-      command: grant.command,
-      rule: grant.rule,
-      runAs: { uid: grant.runAs.uid, gid: grant.runAs.gid, user: grant.runAs.name },
-      cwd: grant.cwd.toString(),
+      ...describeGrant(grant),
     });
 
     allowed = { id, owner: caller.uid, start, verdict, passed: descriptors.passed, slot };
@@ -78,22 +107,17 @@ async function gate(
     if (allowed) throw toPeerExecError(error);
     slot?.freeRule();
     slot?.freeCaller();
+    const secrets = verdict?.secrets ?? secretsOfRefused(context.policy, asked.argv);
     throw context.refusals.refuse(toPeerExecError(error), {
       id,
       caller: await nameCaller(peer, caller),
-      request: {
-        ...describeArgv(
-          start.argv,
-          verdict?.secrets ?? secretsOfRefused(context.policy, start.argv),
-          EXCERPT_BYTES,
-        ),
-        ...(request && describeOptions(start)),
-      },
+      request: describeRefused(asked, secrets, request),
+      call: isRun ? undefined : PeerExecServiceService.check.path,
     });
   } finally {
     leave?.();
     descriptors.close();
-    closeCommand(verdict);
+    if (verdict) withoutFile(verdict);
   }
 }
 
@@ -102,17 +126,20 @@ async function decide(
   context: Context,
   peer: Peer,
   request: CommandRequest,
+  isIn: Witness,
 ): Promise<{ caller: AuditCaller; verdict: Authorization }> {
   for (;;) {
     const { policy } = context;
     const facts = await factsOf(peer, policy);
     const caller = await describeCaller(facts);
-    const verdict = await authorize(policy, facts, request);
+    const verdict = await authorize(policy, facts, request, isIn);
     if (policy === context.policy) return { caller, verdict };
-    closeCommand(verdict);
+    withoutFile(verdict);
   }
 }
 
-function closeCommand(verdict: Authorization | undefined): void {
-  if (verdict?.kind === "allow" && verdict.file.kind === "open") closeSync(verdict.file.fd);
+/** Closes the command's file. What is left of the verdict allows nothing, and still knows the secrets. */
+function withoutFile(verdict: Authorization): Authorization {
+  if (verdict.kind === "allow" && verdict.file.kind === "open") closeSync(verdict.file.fd);
+  return { kind: "deny", reason: "it is to be decided again", secrets: verdict.secrets };
 }

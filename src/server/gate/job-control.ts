@@ -28,6 +28,11 @@ export async function kill(context: Context, caller: CallerFacts, request: KillR
   if (name !== "" && signal === undefined) throw invalid(`there is no signal ${name.slice(0, 64)}`);
   if (terminal && signal !== signalNumber("CONT")) throw invalid("a terminal goes only with SIGCONT");
   if (terminal) checkSize(terminal);
+  const { rule, signals } = job.description;
+  if (signal !== undefined && !signals.includes(signal)) {
+    const why = `rule ${rule} does not permit ${signalName(signal)} (signals), so job ${id} goes on`;
+    throw new PeerExecError(Code.PermissionDenied, why);
+  }
   if (!context.jobs.isAlive(job)) return;
   const sent = signal === undefined ? "SIGTERM" : signalName(signal);
   await context.audit.commit({ event: "signal", id, caller: await describeCaller(caller), signal: sent });

@@ -3,8 +3,9 @@
 import { setMaxListeners } from "node:events";
 import type { Uid } from "../../../native-bindings/ids.js";
 import type { Launch, Stdio } from "../../exec/pool.js";
+import type { Witness } from "../../policy/own-folder.js";
 import type { Connection } from "../../transport/connection.js";
-import { discard, kindOf } from "../../transport/descriptor-info.js";
+import { discard, inodeOf, kindOf } from "../../transport/descriptor-info.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, PeerExecError } from "../../wire/errors.js";
 import type { Descriptor, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
@@ -15,6 +16,8 @@ import { invalid } from "./validate.js";
 export type Passed = Map<number, number>;
 
 const ARRIVAL_MS = 5000;
+/** No message can give this number. */
+const FOLDER = -1;
 const REFUSED: Record<string, string> = {
   directory: "a directory, which leads to files that were never handed over",
   path: "opened with O_PATH, which proves no right to the file",
@@ -28,13 +31,20 @@ const claimed = new Tally<Uid>();
 export class PassedDescriptors {
   readonly passed: Passed = new Map();
   readonly #connection: Connection;
+  /** What the caller sent to show which folder it is in. No command gets it. */
+  #folder: number | undefined;
   #count = 0;
 
   constructor(connection: Connection) {
     this.#connection = connection;
   }
 
-  async receive({ descriptors }: Start, limit: number, gone: AbortSignal): Promise<void> {
+  async receive(
+    { descriptors: streams, offer }: Pick<Start, "descriptors" | "offer">,
+    limit: number,
+    gone: AbortSignal,
+  ): Promise<void> {
+    const descriptors = offer?.folderUrl ? [...streams, { number: FOLDER, url: offer.folderUrl }] : streams;
     if (descriptors.length === 0) return;
     const { uid } = this.#connection.peer.credentials;
     if (claimed.of(uid) + descriptors.length > limit) {
@@ -54,7 +64,17 @@ export class PassedDescriptors {
     for (const arrival of arrivals) if (arrival.status === "rejected") throw arrival.reason;
   }
 
+  /** The kernel's word counts, and the descriptor only where the caller's process cannot be inspected. */
+  readonly isCallerIn: Witness = async ({ dev, ino }) => {
+    const sent = this.#folder;
+    const own = await this.#connection.peer
+      .workingFolder()
+      .catch(() => (sent !== undefined && kindOf(sent) === "directory" ? inodeOf(sent) : undefined));
+    return own?.dev === dev && own.ino === ino;
+  };
+
   close(): void {
+    if (this.#folder !== undefined) discard(this.#folder);
     for (const fd of this.passed.values()) discard(fd);
     claimed.add(this.#connection.peer.credentials.uid, -this.#count);
   }
@@ -64,8 +84,13 @@ export class PassedDescriptors {
       .receive(url, { timeoutMs: ARRIVAL_MS, signal })
       .catch((error) => {
         const late = error instanceof PeerExecError && error.code === Code.DeadlineExceeded;
-        throw late ? invalid(`descriptor ${number} was named but not sent`) : error;
+        const which = number === FOLDER ? "the folder's descriptor" : `descriptor ${number}`;
+        throw late ? invalid(`${which} was named but not sent`) : error;
       });
+    if (number === FOLDER) {
+      this.#folder = fd;
+      return;
+    }
     this.passed.set(number, fd);
     const refusal = REFUSED[kindOf(fd)];
     if (refusal) throw invalid(`descriptor ${number} is ${refusal}`);

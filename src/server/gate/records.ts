@@ -1,6 +1,7 @@
 // Turns requests into the fields of audit records.
 import { isUtf8 } from "node:buffer";
-import { type AuditRequest, SECRET_PLACEHOLDER } from "../../audit/events.js";
+import { type AuditEvent, type AuditRequest, SECRET_PLACEHOLDER } from "../../audit/events.js";
+import type { CommandRequest, Grant } from "../../policy/request.js";
 import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
 
 /** How much of a refused request is recorded, and of a job's arguments is listed. */
@@ -43,4 +44,33 @@ export function describeOptions(start: Start): Pick<AuditRequest, "options"> {
     ...(start.timeoutMs > 0 ? { timeoutMs: start.timeoutMs } : {}),
   };
   return Object.keys(options).length > 0 ? { options } : {};
+}
+
+type Granted = Pick<
+  Extract<AuditEvent, { event: "allow" }>,
+  "command" | "rule" | "runAs" | "cwd" | "inherited"
+>;
+
+export function describeGrant({ command, rule, runAs, cwd, inherited }: Grant): Granted {
+  return {
+    command,
+    rule,
+    runAs: { uid: runAs.uid, gid: runAs.gid, user: runAs.name },
+    cwd: cwd.toString(),
+    ...(inherited.length > 0 ? { inherited } : {}),
+  };
+}
+
+/** Without `request` it was malformed, and only its arguments are recorded. */
+export function describeRefused(
+  start: Start,
+  secrets: readonly number[],
+  request?: CommandRequest,
+): AuditRequest {
+  const folder = request?.offer?.folder;
+  return {
+    ...describeArgv(start.argv, secrets, EXCERPT_BYTES),
+    ...(request && describeOptions(start)),
+    ...(folder ? { callerCwd: folder.toString() } : {}),
+  };
 }

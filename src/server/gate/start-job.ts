@@ -26,16 +26,22 @@ const CODES: Record<LaunchError["kind"], Code> = {
   failed: Code.Internal,
 };
 
-function spawn(context: Context, { start, verdict, passed }: Allowed, gone: AbortSignal): Promise<Running> {
-  const { grant, file } = verdict;
+/** The descriptor of the allowed command's file. Throws if there is nothing to execute. */
+export function runnableFile({ grant, file }: Allowed["verdict"]): number {
   if (file.kind === "not-found") throw new PeerExecError(Code.NotFound, `${grant.command} does not exist`);
   if (file.kind === "not-executable") {
     throw new PeerExecError(Code.FailedPrecondition, `cannot execute ${grant.command}: ${file.why}`);
   }
+  return file.fd;
+}
+
+function spawn(context: Context, { start, verdict, passed }: Allowed, gone: AbortSignal): Promise<Running> {
+  const { grant } = verdict;
+  const commandFd = runnableFile(verdict);
   const term = start.terminal?.term;
   const env = term && !grant.env.has("TERM") ? new Map(grant.env).set("TERM", Buffer.from(term)) : grant.env;
   return context.launchers.start(
-    { grant: { ...grant, env }, commandFd: file.fd, args: start.argv.slice(1), ...streamsOf(start, passed) },
+    { grant: { ...grant, env }, commandFd, args: start.argv.slice(1), ...streamsOf(start, passed) },
     gone,
   );
 }
@@ -56,7 +62,7 @@ export async function startJob(context: Context, allowed: Allowed, gone: AbortSi
     throw new PeerExecError(code, error, { auditId: id });
   }
 
-  const { rule, runAs, limits } = verdict.grant;
+  const { rule, runAs, limits, signals } = verdict.grant;
   const { argv, truncated } = describeArgv(start.argv, verdict.secrets, EXCERPT_BYTES);
   const description = {
     id,
@@ -65,6 +71,8 @@ export async function startJob(context: Context, allowed: Allowed, gone: AbortSi
     rule,
     runAs: runAs.name,
     detached: start.detach,
+    terminal: start.terminal !== undefined,
+    signals,
     timeoutMs: limits.timeoutMs,
   };
   const job = new Job(description, running, context.killGraceMs, recorder(context, id, running, slot));

@@ -46,10 +46,14 @@ function grantFor(id: number): Grant {
   return {
     rule: "",
     command: `/proc/self/fd/${NODE_FD}`,
-    runAs: { uid: id, gid: id, groups: [], name: String(id), home: "/" },
+    runAs: { uid: id, gid: id, groups: [], name: String(id), home: "/", shell: "" },
     env: new Map([["OPENSSL_CONF", Buffer.from("/dev/null")]]),
     cwd: Buffer.from("/"),
     cwdIsResolved: false,
+    wanted: [],
+    inherited: [],
+    tty: false,
+    signals: [],
     noNewPrivileges: true,
     limits: { fileSizeBytes: 0 },
     ...(landlock >= 3 && {

@@ -185,7 +185,7 @@ export class Strangers {
       ...(report.truncated && { truncated: true as const }),
       options: report.options,
     };
-    const what = kind === "refused" ? { call: report.call?.slice(0, 200) } : { request };
+    const what = { call: report.call?.slice(0, 200) || undefined, ...(kind !== "refused" && { request }) };
     const { details, auditId } = refusals.refuse(error, { caller, ...what });
     return { details, auditId };
   }

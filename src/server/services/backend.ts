@@ -4,14 +4,20 @@ import type { Peer } from "../../peer/peer.js";
 import type { RuleSummary } from "../../policy/request.js";
 import type { Connection } from "../../transport/connection.js";
 import type { PeerExecError } from "../../wire/errors.js";
-import type { KillRequest, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { CheckResponse, KillRequest, Start, Variable } from "../../wire/gen/peerexec/v1/peerexec.js";
 import type { ServerLimits } from "../limits.js";
 
-/** The call that asks for a command. */
-export interface CallState {
+/** The call that asks about a command. */
+export interface CheckState {
   readonly connection: Connection;
   /** Tells that the call has ended. */
   readonly gone: AbortSignal;
+}
+
+/** The call that asks for a command. */
+export interface CallState extends CheckState {
+  /** Asks the client for the values of variables that it has offered. Rejects if none come. */
+  askFor(names: readonly string[]): Promise<Variable[]>;
   /** Called when nothing but the log can refuse the request any more. */
   onAllowed(): void;
 }
@@ -26,6 +32,8 @@ export interface Backend {
   isStranger(peer: Peer): boolean;
   /** Rejects only with a PeerExecError that is on record. */
   start(call: CallState, start: Start): Promise<Job>;
+  /** Decides as `start` does, and starts nothing. */
+  check(call: CheckState, start: Start): Promise<CheckResponse>;
   /** Records the refusal of a call that asked for no command, and gives the error to answer with. */
   refuse(error: PeerExecError, peer: Peer | undefined, call: string): Promise<PeerExecError>;
   noteForeignWriter(peer: Peer, reason: string): void;

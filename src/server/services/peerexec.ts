@@ -6,6 +6,7 @@ import type { Peer } from "../../peer/peer.js";
 import { connectionOf } from "../../transport/grpc-server.js";
 import { Code, toPeerExecError } from "../../wire/errors.js";
 import {
+  type CheckResponse,
   type Job as JobMessage,
   type KillRequest,
   type PeerExecServiceServer,
@@ -88,8 +89,29 @@ function listingOf({ description, running, startTime, result }: Job): JobMessage
   };
 }
 
+/** Unlike the others it goes through the gate, which records its refusals. */
+function checking(backend: Backend): handleUnaryCall<RunMessage, CheckResponse> {
+  return (call, respond) => {
+    const connection = connectionOf(call);
+    const gone = new AbortController();
+    call.on("cancelled", () => gone.abort());
+    const check = async (message: RunMessage): Promise<CheckResponse> => {
+      if (message.$case === "start") return backend.check({ connection, gone: gone.signal }, message.value);
+      const error = message.$case === "malformed" ? message.value : invalid("there is no command");
+      throw await backend.refuse(error, connection.peer, call.getPath());
+    };
+    check(call.request).then(
+      (response) => respond(null, response),
+      (error: unknown) => {
+        respond(statusOf(error));
+        hangUpIfGone(connection, toPeerExecError(error));
+      },
+    );
+  };
+}
+
 export function addPeerExecService(server: Server, backend: Backend): void {
-  const calls: Omit<PeerExecServiceServer, "run"> = {
+  const calls: Omit<PeerExecServiceServer, "run" | "check"> = {
     whoami: unary(backend, async (_, peer) => identityOf(await backend.identify(peer))),
     listRules: unary(backend, async (_, peer) => ({ rules: structuredClone(await backend.rules(peer)) })),
     listJobs: unary(backend, async (_, peer) => ({ jobs: (await backend.jobs(peer)).map(listingOf) })),
@@ -116,7 +138,12 @@ export function addPeerExecService(server: Server, backend: Backend): void {
     {
       ...PeerExecServiceService,
       run: { ...PeerExecServiceService.run, requestDeserialize, responseSerialize: encodeResponse },
+      check: { ...PeerExecServiceService.check, requestDeserialize },
     },
-    { ...calls, run: (call: ServerDuplexStream<RunMessage, RunResponse>) => serveRun(backend, call) },
+    {
+      ...calls,
+      check: checking(backend),
+      run: (call: ServerDuplexStream<RunMessage, RunResponse>) => serveRun(backend, call),
+    },
   );
 }

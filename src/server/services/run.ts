@@ -9,6 +9,7 @@ import { quotaOf } from "../accept/call-quota.js";
 import { invalid, type RunMessage } from "../gate/validate.js";
 import type { Backend } from "./backend.js";
 import { CommandCall } from "./command-call.js";
+import { Question } from "./question.js";
 import { exitOf } from "./status.js";
 
 type RunCall = ServerDuplexStream<RunMessage, RunResponse>;
@@ -21,6 +22,7 @@ export function serveRun(backend: Backend, call: RunCall): void {
   const states = call as unknown as Record<"_readableState" | "_writableState", { highWaterMark: number }>;
   states._readableState.highWaterMark = states._writableState.highWaterMark = QUEUED_MESSAGES;
   const commandCall = new CommandCall(backend, call);
+  let question: Question | undefined;
   let job: Job | undefined;
   let inputEnded = false;
   let fed = 0;
@@ -42,7 +44,12 @@ export function serveRun(backend: Backend, call: RunCall): void {
   };
 
   const run = async (start: Start): Promise<void> => {
-    job = await commandCall.start(start);
+    if (start.offer?.variables.length) {
+      const send = (variables: string[]): void =>
+        void call.write({ message: { $case: "wanted", value: { variables } } });
+      question = new Question(send, backend.limits.firstRequestTimeout);
+    }
+    job = await commandCall.start(start, question);
     if (!job) return;
     const started: RunResponse = {
       message: {
@@ -50,7 +57,7 @@ export function serveRun(backend: Backend, call: RunCall): void {
         value: {
           id: job.description.id,
           pid: job.running.pid,
-          terminal: !!start.terminal,
+          terminal: job.description.terminal,
           jobControl: start.jobControl,
         },
       },
@@ -78,13 +85,18 @@ export function serveRun(backend: Backend, call: RunCall): void {
     }
     if (!commandCall.asked) return commandCall.refuse(invalid("the first message must be start"));
     if (!commandCall.fromCaller()) return;
-    if (message.$case === "values") return commandCall.refuse(invalid("no variables were asked for"));
+    if (message.$case === "values") {
+      if (question?.answer(message.value.variables)) return;
+      return commandCall.refuse(invalid("no variables were asked for"));
+    }
     if (job) return feed(message.value);
+    question?.giveUp("input was sent");
     early = message.value;
     call.pause();
   });
   call.on("end", () => {
     inputEnded = true;
+    if (!job) question?.giveUp("the sending side was closed");
     if (job && !commandCall.over && commandCall.fromCaller()) job.running.stdin?.end();
   });
 }

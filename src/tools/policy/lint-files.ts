@@ -4,6 +4,7 @@ import { posix } from "node:path";
 import { findUser, groupsOf } from "../../../native-bindings/accounts.js";
 import type { Uid } from "../../../native-bindings/ids.js";
 import { NO_ID } from "../../policy/accounts.js";
+import { valuesIn } from "../../policy/args/matchers.js";
 import { isNamed } from "../../policy/conditions.js";
 import { type CommandFacts, openCommand } from "../../policy/files/command.js";
 import { digestOf } from "../../policy/files/digest.js";
@@ -85,7 +86,7 @@ async function isCaller({ callers }: Rule, { path, who }: Writer): Promise<boole
   return false;
 }
 
-async function writersOfFolder(folder: string): Promise<Writer[]> {
+export async function writersOfFolder(folder: string): Promise<Writer[]> {
   try {
     const { path, stats, writers } = await follow(folder);
     return [...writers, ...(await writersOf(path, stats))];
@@ -98,8 +99,8 @@ async function writersOfFolder(folder: string): Promise<Writer[]> {
 export async function lintFolders(rule: Rule, server: Uid): Promise<Problem[]> {
   const problems: Problem[] = [];
   const hint = "the caller can swap in a symlink after the check; add a sandbox, or pass the file with --fd";
-  for (const matcher of rule.args === "any" ? [] : rule.args) {
-    for (const folder of matcher.kind === "under" ? matcher.folders : []) {
+  for (const matcher of valuesIn(rule.args)) {
+    for (const folder of matcher.folders ?? []) {
       for (const writer of await writersOfFolder(folder)) {
         const { who, gid } = writer;
         const isOpen =

@@ -1,84 +1,61 @@
 // Warnings about rules that give away more than they seem to, or less.
+import { existsSync } from "node:fs";
+import { showWriter, strangerAmong } from "../../policy/files/writers.js";
+import { SEARCH_PATH } from "../../policy/paths.js";
 import type { Policy } from "../../policy/policy.js";
 import { type Problem, warningAt } from "../../policy/problems.js";
 import type { RunAs } from "../../policy/request.js";
-import type { Matcher, Rule } from "../../policy/rules.js";
-import { lintCommands, lintFolders, programNames } from "./lint-files.js";
+import type { Rule } from "../../policy/rules.js";
+import { STEERING } from "../../policy/variables.js";
+import { lintEscapes, lintPatterns, lintSteering, otherUser } from "./escapes.js";
+import { lintHabits } from "./habits.js";
+import { lintCommands, lintFolders, programNames, writersOfFolder } from "./lint-files.js";
 import { lintSandbox } from "./lint-start.js";
-import { reachOf } from "./patterns.js";
-import { HAS_ESCAPE, INTERACTIVE, INTERPRETER, PAGER, RISKY_VARIABLE } from "./programs.js";
+import { INTERPRETER } from "./programs.js";
 import { shadowsOf } from "./shadows.js";
 
-const wordsOf = (matcher?: Matcher): readonly string[] => (matcher?.kind === "oneOf" ? matcher.words : []);
-
-/** The patterns that admit an option, up to a literal `--`, after which programs take none. */
-function optionPatterns({ args }: Rule): Matcher[] {
-  if (args === "any") return [];
-  const end = args.findIndex((matcher) => wordsOf(matcher).join() === "--");
-  const before = end < 0 ? args : args.slice(0, end);
-  return before.filter((matcher) => matcher.kind === "pattern" && reachOf(matcher.source).options);
-}
-
-/** Whether the caller, and not the rule, chooses what an interpreter runs. */
-function choosesCode({ args }: Rule): boolean {
-  if (args === "any") return true;
-  const isOption = (matcher: Matcher): boolean => wordsOf(matcher).some((word) => word.startsWith("-"));
-  const position = args.findIndex((matcher) => !isOption(matcher));
-  const options = (position < 0 ? args : args.slice(0, position)).flatMap(wordsOf);
-  const program = args[position];
-  // With no program among its arguments, it reads one from standard input.
-  if (!program) return !options.some((word) => /^(--version|--help|-V)$/.test(word));
-  if (options.some((word) => /^-[is]?$/.test(word))) return true;
-  if (program.kind !== "pattern") return false;
-  const reach = reachOf(program.source);
-  return (
-    reach.options ||
-    reach.spaces ||
-    program.matches("/dev/stdin") ||
-    options.some((word) => /^-\w*[ce]$/.test(word))
+function lintVariables(rule: Rule): Problem[] {
+  return (["allow", "inherit"] as const).flatMap((key) =>
+    rule.env[key].flatMap(({ value, at }) => {
+      const warn = (what: string, hint: string): Problem =>
+        warningAt(at, `${value} in env.${key} ${what}`, hint);
+      if (value === "*") {
+        const hint = "only well-known variables that steer programs are kept out; list the names";
+        return otherUser(rule) ? warn("takes variables that this command may trust", hint) : [];
+      }
+      if (!STEERING.test(value) || /^(GIT|NODE)_\*$|^PYTHON\*$/.test(value)) return [];
+      if (value.endsWith("*"))
+        return warn("leaves out the variables that steer a program", "name each one that is meant");
+      return warn("can make the command run the caller's code", "give it a fixed value with env.set");
+    }),
   );
 }
 
-function escapeOf(rule: Rule, name: string): string | undefined {
-  if (INTERPRETER.test(name) && choosesCode(rule))
-    return "is a shell or interpreter whose code the caller chooses";
-  if (INTERACTIVE.test(name) || (PAGER.test(name) && rule.tty)) return "has a shell escape";
-  if (!HAS_ESCAPE.test(name) || (rule.args !== "any" && optionPatterns(rule).length === 0)) return undefined;
-  return "has a shell escape and takes free arguments";
+/** The folders in which commands are found: those of `command: { in }`, and a `searchPath` of the file's own. */
+async function lintCommandFolders(rule: Rule, server: RunAs): Promise<Problem[]> {
+  const problems: Problem[] = [];
+  const trusted = [server.uid, ...rule.runAs.flatMap((one) => (one === "caller" ? [] : one.uid))];
+  for (const { value, at } of rule.commandFolders) {
+    const stranger = strangerAmong(await writersOfFolder(value), trusted);
+    if (!existsSync(`${value}/.`)) {
+      problems.push(warningAt(at, `there is no folder ${value} on this machine`));
+    } else if (stranger) {
+      problems.push(warningAt(at, `others can put commands in ${value}: ${showWriter(stranger)}`));
+    }
+  }
+  const own = [...rule.searchPath.keys()].filter((folder) => !SEARCH_PATH.includes(folder));
+  for (const folder of otherUser(rule) ? own : []) {
+    const stranger = strangerAmong(await writersOfFolder(folder), trusted);
+    const hint = "it is the command's PATH, so they choose what the command starts by name";
+    if (stranger)
+      problems.push(
+        warningAt(rule.at, `searchPath has ${folder}, which others can write: ${showWriter(stranger)}`, hint),
+      );
+  }
+  return problems;
 }
 
-function lintEscapes(rule: Rule): Problem[] {
-  const { anyone, uids, gids } = rule.callers;
-  const other = rule.runAs.find(
-    (one) => one !== "caller" && (anyone || gids.length > 0 || uids.some((uid) => uid !== one.uid)),
-  );
-  if (!other || other === "caller") return [];
-  return rule.commands.flatMap(({ value, at }) => {
-    const how = programNames(value)
-      .map((name) => escapeOf(rule, name))
-      .find(Boolean);
-    const hint = "spell out the arguments, or name a script that does the one job";
-    return how ? warningAt(at, `${value} ${how}, so callers can run anything as ${other.name}`, hint) : [];
-  });
-}
-
-function lintPatterns(rule: Rule): Problem[] {
-  const hint = 'begin it with a class that has no "-", or put a literal "--" before it';
-  return optionPatterns(rule).map(({ at }) =>
-    warningAt(at, 'this pattern admits an option, beginning with "-"', hint),
-  );
-}
-
-function lintVariables({ env }: Rule): Problem[] {
-  const hint = "give it a fixed value with env.set";
-  return env.allow
-    .filter(({ value }) => RISKY_VARIABLE.test(value))
-    .map(({ value, at }) =>
-      warningAt(at, `${value} in env.allow can make the command run the caller's code`, hint),
-    );
-}
-
-function lintCallers({ name, at, callers, runAs }: Rule, perhapsRoot?: RunAs): Problem[] {
+function lintCallers({ name, at, callers, runAs, runAsAnyone }: Rule, perhapsRoot?: RunAs): Problem[] {
   const problems = (callers.executables ?? [])
     .filter(({ value }) => programNames(value).some((program) => INTERPRETER.test(program)))
     .map(({ value, at }) => {
@@ -86,9 +63,9 @@ function lintCallers({ name, at, callers, runAs }: Rule, perhapsRoot?: RunAs): P
       return warningAt(at, `${value} under executables is an interpreter, so every script matches`, hint);
     });
   const root = runAs.find((one) => one !== "caller" && (one.uid === 0 || one === perhapsRoot));
-  if (callers.anyone && root) {
+  if (callers.anyone && (root || runAsAnyone)) {
     const hint = "name users or groups, or give runAs a user with fewer rights";
-    const proviso = root === perhapsRoot ? ", if the server runs as root" : "";
+    const proviso = root && root === perhapsRoot ? ", if the server runs as root" : "";
     problems.push(warningAt(at, `rule ${name} lets anyone run a command as root${proviso}`, hint));
   }
   if (!callers.anyone && callers.uids.length + callers.gids.length === 0) {
@@ -111,12 +88,33 @@ export async function lint(policy: Policy, serverUser: "given" | "assumed"): Pro
   const problems: Problem[] = [];
   for (const [order, rule] of policy.rules.entries()) {
     problems.push(
-      ...[lintEscapes, lintPatterns, lintVariables, lintSandbox].flatMap((check) => check(rule)),
+      ...[lintEscapes, lintSteering, lintPatterns, lintVariables, lintHabits, lintSandbox].flatMap((check) =>
+        check(rule),
+      ),
       ...lintCallers(rule, perhapsRoot),
       ...lintOrder(policy, rule, order),
       ...(await lintCommands(rule, policy.server.uid)),
+      ...(await lintCommandFolders(rule, policy.server)),
       ...(await lintFolders(rule, policy.server.uid)),
     );
   }
   return problems;
+}
+
+const MAX_NAMED = 10;
+
+/** One note for each file, on the rules that refuse USR1 for want of a `signals` key. */
+export function notesOn({ rules }: Policy): Problem[] {
+  const affected = rules.filter((rule) => !rule.signals && otherUser(rule));
+  return [...new Set(affected.map(({ at }) => at.source))].map((source) => {
+    const own = affected.filter(({ at }) => at.source === source);
+    const names = own.slice(0, MAX_NAMED).map(({ name }) => name);
+    const more = own.length > MAX_NAMED ? ` and ${own.length - MAX_NAMED} more` : "";
+    return {
+      severity: "note",
+      at: own[0]?.at ?? { source },
+      message: `without "signals", callers may send any signal but USR1 to the commands of ${names.join(", ")}${more}`,
+      hint: "put signals: [] into defaults, and give a rule those that it needs, such as signals: [USR1]",
+    };
+  });
 }

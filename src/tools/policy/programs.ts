@@ -29,16 +29,12 @@ export const INTERACTIVE = anyOf(`
 /** They do so on a terminal. */
 export const PAGER = anyOf("less more most man");
 
-/** They make a program load or run something else. */
-export const RISKY_VARIABLE = new RegExp(
-  `^(${`
-    LD_.* GLIBC_TUNABLES GCONV_PATH LOCPATH NLSPATH HOSTALIASES PATH HOME XDG_CONFIG_.* IFS CDPATH ENV BASH_ENV
-    SHELL SHELLOPTS BASHOPTS PS4 ZDOTDIR PYTHON(PATH|HOME|STARTUP|INSPECT|USERBASE|WARNINGS|BREAKPOINT)
-    PERL5?(LIB|OPT|DB) RUBY(LIB|OPT) GEM_(HOME|PATH) NODE_(OPTIONS|PATH) LUA_(INIT|C?PATH) PHPRC CLASSPATH
-    _?JAVA_(TOOL_)?OPTIONS JDK_JAVA_OPTIONS OPENSSL_(CONF|ENGINES|MODULES) (.*_)?(PAGER|EDITOR) MANPAGER VISUAL
-    LESS(OPEN|CLOSE) GIT_(SSH.*|EXEC_PATH|CONFIG.*|DIR|ASKPASS|EXTERNAL_DIFF) SSH_ASKPASS TAR_OPTIONS RSYNC_RSH
-  `
-    .trim()
-    .split(/\s+/)
-    .join("|")})$`,
-);
+/** They run what a file in their working folder says: a Makefile, a hook, a package's scripts. */
+export const READS_FOLDER = anyOf(`
+  make gmake cmake ninja meson just git gh hg npm npx yarn pnpm bun deno pip poetry uv tox pytest cargo go
+  mvn gradle ant bundle rake composer docker-compose podman-compose terraform tofu vagrant ansible
+  ansible-playbook gdb
+`);
+
+/** Each of their operands is a file. */
+export const TAKES_FILES = anyOf("cat tee cp mv ln rm rmdir mkdir touch shred");

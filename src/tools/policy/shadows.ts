@@ -1,20 +1,23 @@
 // Finds rules that an earlier one always beats. It errs towards silence: what it reports is certain.
+
+import { isDeepStrictEqual } from "node:util";
 import { NO_ID } from "../../policy/accounts.js";
-import { candidatesFor, spellingsOf } from "../../policy/lookup.js";
-import { isWithin } from "../../policy/paths.js";
+import { wordsOf } from "../../policy/args/matchers.js";
+import { ANY_FILE, candidatesFor, commandsOf, spellingsOf } from "../../policy/lookup.js";
 import type { Policy } from "../../policy/policy.js";
-import { type Callers, type Matcher, matcherAt, type Rule } from "../../policy/rules.js";
+import type { Callers, Rule } from "../../policy/rules.js";
+import { coversArgs, holdsAll } from "./covers-args.js";
 
 type Values = readonly { value: string }[];
 
 /** Keeps the check from taking quadratic time on a large generated policy. */
 const MAX_RIVALS = 100;
+/** A name that only `command: { in }` is expected to take. */
+const SAMPLE_FILE = "any file at all";
 
 const valuesOf = (located?: Values): string[] | undefined => located?.map(({ value }) => value);
 const hasAll = <T>(wide: readonly T[], narrow: readonly T[]): boolean =>
   narrow.every((one) => wide.includes(one));
-const holdsAll = (wide: readonly string[], narrow: readonly string[]): boolean =>
-  narrow.every((path) => wide.some((folder) => isWithin(folder, path)));
 
 /** For conditions whose absence permits everything. */
 function isLooser<T>(
@@ -33,23 +36,27 @@ function coversCallers(wide: Callers, narrow: Callers): boolean {
   );
 }
 
-function coversMatcher(wide: Matcher | undefined, narrow: Matcher): boolean {
-  if (!wide || (narrow.repeat && !wide.repeat)) return false;
-  if (wide.kind === "under") return narrow.kind === "under" && holdsAll(wide.folders, narrow.folders);
-  if (narrow.kind !== "oneOf")
-    return wide.kind === "pattern" && narrow.kind === "pattern" && wide.source === narrow.source;
-  return wide.kind === "oneOf" ? hasAll(wide.words, narrow.words) : narrow.words.every(wide.matches);
-}
+const runAsIds = ({ runAs }: Rule): (string | number)[] =>
+  runAs.flatMap((one) => (one === "caller" ? one : [one.uid, ...(one.ids ? [one.ids] : [])]));
 
-function coversArgs(wide: Rule["args"], narrow: Rule["args"]): boolean {
-  if (wide === "any" || narrow === "any") return wide === "any";
+function coversVariables(wide: Rule, narrow: Rule): boolean {
+  // A pattern leaves out what its own rule sets.
+  const setsMore = [...wide.env.set.keys()].some((name) => !narrow.env.set.has(name));
+  const names = valuesOf(narrow.env.allow) ?? [];
   return (
-    narrow.length >= wide.length && narrow.every((matcher, i) => coversMatcher(matcherAt(wide, i), matcher))
+    hasAll(valuesOf(wide.env.allow) ?? [], names) && !(setsMore && names.some((name) => name.endsWith("*")))
   );
 }
 
-const runAsIds = ({ runAs }: Rule): (string | number)[] =>
-  runAs.map((one) => (one === "caller" ? one : one.uid));
+/** A rule that takes the caller's folder refuses callers who are elsewhere, which one that ignores it does not. */
+function coversFolders({ cwd: wide }: Rule, { cwd: narrow }: Rule): boolean {
+  if (!wide.inherit && !narrow.inherit && !narrow.allow?.length) return true;
+  return (
+    isDeepStrictEqual(wide.map, narrow.map) &&
+    (narrow.allow ? !!wide.allow && holdsAll(wide.allow, narrow.allow) : !wide.allow) &&
+    (wide.inherit ? narrow.inherit : !!narrow.allow)
+  );
+}
 
 function covers(wide: Rule, narrow: Rule): boolean {
   return (
@@ -57,15 +64,16 @@ function covers(wide: Rule, narrow: Rule): boolean {
     coversArgs(wide.args, narrow.args) &&
     isLooser(wide.sha256, narrow.sha256, hasAll) &&
     hasAll(runAsIds(wide), runAsIds(narrow)) &&
-    hasAll(valuesOf(wide.env.allow) ?? [], valuesOf(narrow.env.allow) ?? []) &&
-    holdsAll(wide.cwd.allow, narrow.cwd.allow) &&
+    (wide.runAsAnyone || !narrow.runAsAnyone) &&
+    coversVariables(wide, narrow) &&
+    coversFolders(wide, narrow) &&
     (["tty", "detach", "fds"] as const).every((option) => wide[option] || !narrow[option]) &&
     isLooser(wide.limits.timeoutMs, narrow.limits.timeoutMs, (longer, shorter) => longer >= shorter)
   );
 }
 
 /** The earlier rules that between them take every request of the rule at `order`, or none. */
-export function shadowsOf({ index, folders }: Policy, rule: Rule, order: number): Rule[] {
+export function shadowsOf({ index }: Policy, rule: Rule, order: number): Rule[] {
   // A rule that covers this one also takes this one sample of its callers and arguments.
   const caller = {
     pid: 0,
@@ -73,12 +81,14 @@ export function shadowsOf({ index, folders }: Policy, rule: Rule, order: number)
     gid: rule.callers.gids[0] ?? NO_ID,
     groups: [],
   };
-  const matchers = rule.args === "any" ? [] : rule.args;
-  const args = matchers.map((matcher) => (matcher.kind === "oneOf" && matcher.words[0]) || "");
-  const shadows = rule.commands.map(({ value }) => {
-    const argv = [spellingsOf(value, folders).at(-1) ?? value, ...args].map((word) => Buffer.from(word));
-    const rivals = candidatesFor(index, caller, argv).slice(0, MAX_RIVALS);
-    return rivals.find((rival) => rival.order < order && covers(rival.rule, rule))?.rule;
-  });
+  const matchers = rule.args === "any" ? [] : rule.args.filter(({ optional }) => !optional);
+  const args = matchers.map((matcher) => wordsOf(matcher)?.[0] ?? "");
+  const shadows = commandsOf(rule).flatMap((command) =>
+    spellingsOf(command, rule.searchPath).map((spelling) => {
+      const argv = [spelling.replace(ANY_FILE, SAMPLE_FILE), ...args].map((word) => Buffer.from(word));
+      const rivals = candidatesFor(index, caller, argv).slice(0, MAX_RIVALS);
+      return rivals.find((rival) => rival.order < order && covers(rival.rule, rule))?.rule;
+    }),
+  );
   return shadows.every((shadow) => shadow !== undefined) ? [...new Set(shadows)] : [];
 }

@@ -53,7 +53,7 @@ describe("policy check", () => {
 
   test("serves an ordinary user with a policy that is meant for root", async () => {
     const path = save(
-      withRules({ runAs: "root" }, { tests: [{ user: CALLER, run: "echo", expect: "allow" }] }),
+      withRules({ runAs: "root", signals: [] }, { tests: [{ user: CALLER, run: "echo", expect: "allow" }] }),
     );
     const { stdout } = await unprivileged("check", path);
     expect(stdout).toBe("ok: 1 rule, 1 test, 0 warnings (server user: root)\n");

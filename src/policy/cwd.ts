@@ -1,0 +1,56 @@
+// Which folder a request means under a rule. Nothing here looks at a file.
+import { asBytes, claimedFolders, isWithin } from "./paths.js";
+import type { CommandRequest } from "./request.js";
+import type { Rule } from "./rules.js";
+
+/** A folder of the caller's choice, as the server calls it. */
+export interface ChosenFolder {
+  readonly path: Buffer;
+  /** What must still be seen: that it really is below `cwd.allow`, or that the caller is in it. */
+  readonly needs: "beneath" | "proof";
+}
+
+/** By the longest of the caller's folders in `cwd.map` that holds the path. */
+export function translate({ cwd: { map } }: Rule, path: Buffer): Buffer {
+  const [from] = claimedFolders([...map.keys()], path).sort((a, b) => b.length - a.length);
+  if (from === undefined) return path;
+  const joined = `${asBytes(map.get(from) ?? from)}/${asBytes(path).slice(asBytes(from).length)}`;
+  return Buffer.from(joined.replace(/\/+/g, "/").replace(/(?<=.)\/$/s, ""), "latin1");
+}
+
+export function chooseFolder(
+  rule: Rule,
+  { cwd, offer }: CommandRequest,
+): ChosenFolder | "default" | "refused" {
+  const { inherit, allow } = rule.cwd;
+  const asked = cwd ?? (inherit ? offer?.folder : undefined);
+  // `rm -r build` from a folder that was deleted must not come to mean another `build`.
+  if (!asked) return inherit && offer?.guardRelative ? "refused" : "default";
+  const path = translate(rule, asked);
+  if (allow) return claimedFolders(allow, path).length > 0 ? { path, needs: "beneath" } : "refused";
+  const isOwn = inherit && offer?.folder?.equals(asked) && isWithin("/", asBytes(path));
+  return isOwn ? { path, needs: "proof" } : "refused";
+}
+
+export function whyNotFolder({ cwd: { inherit, allow } }: Rule, { cwd, offer }: CommandRequest): string {
+  if (cwd) return "it does not permit that working folder (-w)";
+  if (inherit && !offer?.folder) return "it runs in the caller's folder, and the caller has none";
+  return allow
+    ? "it does not permit the caller's folder (cwd.allow)"
+    : "the server cannot see that the caller is in that folder; in a container that takes cwd.map or cwd.allow";
+}
+
+/** The first argument that would mean another file in the rule's default folder, if the caller minds. */
+export function relativeArgument({ argv, cwd, offer }: CommandRequest): number | undefined {
+  if (cwd || !offer?.guardRelative) return undefined;
+  const position = argv.findIndex((arg, i) => i > 0 && /^\.\.?(\/|$)/.test(arg.toString("latin1", 0, 3)));
+  return position < 0 ? undefined : position;
+}
+
+/** The folder that the caller must be shown to be in, for this rule to run the request. */
+export function folderToProve(rule: Rule, request: CommandRequest): Buffer | undefined {
+  const chosen = chooseFolder(rule, request);
+  if (typeof chosen === "object") return chosen.needs === "proof" ? chosen.path : undefined;
+  const own = request.offer?.folder && translate(rule, request.offer.folder);
+  return own?.equals(Buffer.from(rule.cwd.default)) && relativeArgument(request) ? own : undefined;
+}

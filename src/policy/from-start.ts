@@ -1,0 +1,28 @@
+import type { Start } from "../wire/gen/peerexec/v1/peerexec.js";
+import { type Asked, checkStart, type RequestLimits } from "../wire/validate.js";
+import { asBytes, isWithin } from "./paths.js";
+import type { CommandRequest, Offer } from "./request.js";
+
+const PATH_MAX = 4096;
+
+/** An offer is never malformed: what cannot be used of it is ignored. */
+function offerOf({ folder, variables, preserveEnv, guardRelative }: NonNullable<Start["offer"]>): Offer {
+  const isUsable = folder.length < PATH_MAX && !folder.includes(0) && isWithin("/", asBytes(folder));
+  return { folder: isUsable ? folder : undefined, variables, preserveEnv, guardRelative };
+}
+
+/** What the policy decides on. Throws if it is malformed, for the server and the policy tools alike. */
+export function requestOf(start: Asked, limits: RequestLimits): CommandRequest {
+  checkStart(start, limits);
+  return {
+    argv: start.argv,
+    user: start.user || undefined,
+    cwd: start.cwd.length > 0 ? start.cwd : undefined,
+    env: new Map(start.env.map(({ name, value }) => [name, value])),
+    tty: start.terminal !== undefined,
+    detach: start.detach,
+    fds: start.descriptors.some(({ number }) => number > 2),
+    timeoutMs: start.timeoutMs || undefined,
+    offer: start.offer && offerOf(start.offer),
+  };
+}

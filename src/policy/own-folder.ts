@@ -1,0 +1,21 @@
+// Whether a path leads the server to the very folder that the caller is in. In a mount namespace of its
+// own a caller can give any folder any name, so only device and inode count. The path may cross a file
+// system that the caller serves, so it is followed in a thread, in the turn of the caller's UID.
+import type { Inode } from "../../native-bindings/descriptors.js";
+import type { Uid } from "../../native-bindings/ids.js";
+import { fileAt } from "../peer/executable.js";
+
+/** Tells whether the caller is in this folder. */
+export type Witness = (folder: Inode) => Promise<boolean>;
+
+/** The folder's real path. Every failure looks the same, so that none tells which files exist. */
+export async function proveFolder(path: Buffer, uid: Uid, isIn: Witness): Promise<Buffer | undefined> {
+  try {
+    const first = await fileAt(path, uid);
+    // Through a link of /proc, the name that comes back is the one in another mount namespace.
+    const found = first.path.equals(path) ? first : await fileAt(first.path, uid);
+    return found.path.equals(first.path) && (await isIn(found)) ? found.path : undefined;
+  } catch {
+    return undefined;
+  }
+}
