@@ -3,8 +3,8 @@
 export const C = {
   WNOHANG: 1,
   WUNTRACED: 2,
-  PR_SET_DUMPABLE: 4,
   PR_SET_CHILD_SUBREAPER: 36,
+  PR_SET_DUMPABLE: 4,
   TCSANOW: 0,
   TIOCSPTLCK: 0x40045431,
   TIOCSIG: 0x40045436,
@@ -12,6 +12,8 @@ export const C = {
   EXTPROC: 0o200000,
   NCCS: 32,
   IUTF8: 0o40000,
+  VINTR: 0,
+  VQUIT: 1,
   VEOF: 4,
 } as const;
 

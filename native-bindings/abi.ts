@@ -91,6 +91,5 @@ export const STATX = {
 } as const;
 export const STATFS = { size: 120, f_type: 0 } as const;
 export const WINSIZE = { size: 8, ws_row: 0, ws_col: 2 } as const;
-export const TERMIOS = { size: 60, c_oflag: 4 } as const;
 export const PASSWD = { size: 48, pw_name: 0, pw_uid: 16, pw_gid: 20, pw_dir: 32, pw_shell: 40 } as const;
 export const GROUP = { size: 32, gr_name: 0, gr_gid: 16, gr_mem: 24 } as const;

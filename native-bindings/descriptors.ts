@@ -43,8 +43,11 @@ export function setCloseOnExec(fd: number): void {
 }
 
 /** True for a zombie too. */
-export function hasExited(pidfd: number): boolean {
-  scratch.bytes.writeInt32LE(pidfd, POLLFD.fd);
+export const hasExited = (pidfd: number): boolean => isReadable(pidfd);
+
+/** True after a hang-up too. */
+export function isReadable(fd: number): boolean {
+  scratch.bytes.writeInt32LE(fd, POLLFD.fd);
   scratch.bytes.writeInt16LE(C.POLLIN, POLLFD.events);
   return call("poll", scratch.address, 1, 0) !== 0;
 }

@@ -1,8 +1,10 @@
+import { isatty } from "node:tty";
 import { Command, CommanderError } from "commander";
 import { packageVersion } from "../wire/version.js";
 import { complain, complainOf, examples } from "./output.js";
 import { rawArgs } from "./raw-args.js";
 import { shieldStderr } from "./run/stderr.js";
+import { spareAtExit } from "./stdio.js";
 
 interface Subcommand {
   /** The module adds its command to the program. An action reports through `process.exitCode`. */
@@ -45,6 +47,8 @@ export async function main(): Promise<void> {
   if (!named) program.version(packageVersion());
   const isRun = process.argv[2] === "run";
   if (isRun) shieldStderr();
+  // `run` shares its pipes with the command, and itself puts back what it changes.
+  spareAtExit([0, 1, 2].filter((fd) => isRun || isatty(fd)));
   // These two keep their own watch on standard output, and must not have Node set it up.
   const streamsOutput =
     (isRun || process.argv[2] === "serve") && !/^(-h|--help)$/.test(process.argv[3] ?? "");

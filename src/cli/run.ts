@@ -1,8 +1,9 @@
-import { closeSync, openSync } from "node:fs";
+import { closeSync, openSync, realpathSync } from "node:fs";
 import { type Command, Option } from "commander";
 import type { Client } from "../client/client.js";
 import type { CommandOptions } from "../client/types.js";
 import { parseDuration } from "../text/units.js";
+import { errnoOf } from "../wire/errors.js";
 import { exitCodeOf, exitCodeOfError } from "../wire/exit-code.js";
 import { type ConnectionFlags, clientCommand, withClient } from "./connection.js";
 import { parsedBy, parseWholeNumber, repeated } from "./options.js";
@@ -10,11 +11,12 @@ import { complain, complainOf, examples } from "./output.js";
 import { rawBytes, rawVariable } from "./raw-args.js";
 import { runAttached } from "./run/attached.js";
 import { requireInherited, type StreamFlags } from "./run/plan.js";
+import { dieOf, honourNohup } from "./run/signals.js";
 
 interface RunFlags extends ConnectionFlags, StreamFlags {
   readonly user?: string;
   readonly workdir?: string;
-  readonly env?: readonly (readonly [string, Buffer])[];
+  readonly env?: readonly (readonly [string, Buffer | undefined])[];
   readonly timeout?: number;
   readonly fd?: readonly number[];
   readonly detach?: true;
@@ -27,12 +29,30 @@ const NOTES: Record<string, string> = {
   lost: "the server lost track of the command",
 };
 
-function parseVariable(text: string): [string, Buffer] {
+/** A bare name that is not set here has no value, and is not set for the command either. */
+function parseVariable(text: string): [string, Buffer | undefined] {
   const [name = ""] = text.split("=", 1);
   const value = text.includes("=") ? text.slice(name.length + 1) : rawVariable(name);
-  if (name === "" || value === undefined)
-    throw new Error("expected NAME=VALUE, or the name of a variable that is set");
-  return [name, rawBytes(value)];
+  if (name === "") throw new Error("expected NAME=VALUE or NAME");
+  return [name, value === undefined ? undefined : rawBytes(value)];
+}
+
+/** The last word on each name counts. */
+function variablesOf(given: RunFlags["env"] = []): Record<string, Buffer> {
+  return Object.fromEntries([...new Map(given)].flatMap(([name, value]) => (value ? [[name, value]] : [])));
+}
+
+/** A relative folder is taken from the caller's own, with `..` and links as `chdir` takes them. */
+function absoluteFolder(text: string): Buffer {
+  const path = rawBytes(text);
+  if (text.startsWith("/")) return path;
+  try {
+    return realpathSync.native(path, "buffer");
+  } catch (error) {
+    // The command's user may be able to go where the caller cannot.
+    if (errnoOf(error) !== "EACCES") throw new Error(`cannot find the folder ${text} (${errnoOf(error)})`);
+    return Buffer.concat([realpathSync.native(".", "buffer"), Buffer.from("/"), path]);
+  }
 }
 
 function parseTimeout(text: string): number {
@@ -75,11 +95,12 @@ async function run(words: string[], flags: RunFlags): Promise<number> {
   if (flags.output !== undefined && !flags.detach)
     throw new Error("--output needs -d; otherwise redirect with >");
   for (const fd of flags.fd ?? []) requireInherited(fd);
+  honourNohup();
   const argv = words.map(rawBytes);
   const options: CommandOptions = {
     user: flags.user,
-    cwd: flags.workdir === undefined ? undefined : rawBytes(flags.workdir),
-    env: Object.fromEntries(flags.env ?? []),
+    cwd: flags.workdir === undefined ? undefined : absoluteFolder(flags.workdir),
+    env: variablesOf(flags.env),
     timeoutMs: flags.timeout,
     fds: Object.fromEntries((flags.fd ?? []).map((fd) => [fd, fd])),
   };
@@ -88,6 +109,7 @@ async function run(words: string[], flags: RunFlags): Promise<number> {
     const ending = await runAttached(client, argv, options, flags);
     const note = NOTES[ending.reason];
     if (note) complain(note);
+    if (ending.signal && ending.reason !== "timeout") dieOf(ending.signal, ending.byRelayedKey);
     // All output is out, and closing things one by one would only take time.
     process.exit(exitCodeOf(ending));
   });
@@ -98,7 +120,7 @@ export function define(program: Command): void {
     .argument("<command...>", "the command and its arguments; options end here")
     .passThroughOptions()
     .option("-u, --user <user>", "run as this one of the rule's users", parsedBy(nonEmpty))
-    .option("-w, --workdir <dir>", "run in this folder of the server's", parsedBy(nonEmpty))
+    .option("-w, --workdir <dir>", "run in this folder; a relative one starts from yours", parsedBy(nonEmpty))
     .option("-e, --env <name=value>", "set a variable; a bare name takes your value", repeated(parseVariable))
     .option("-n, --no-stdin", "give the command /dev/null as input")
     .option("-i, --interactive", "accepted for habit's sake: input is forwarded anyway")

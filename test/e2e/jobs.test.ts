@@ -144,5 +144,5 @@ test("a client whose server hangs still obeys SIGINT", async () => {
   await expect.poll(() => run.stdout).toBe("up\n");
   process.kill(server.pid, "SIGSTOP");
   run.child.kill("SIGINT");
-  expect(await once(run.child, "exit")).toEqual([130, null]);
+  expect(await once(run.child, "exit")).toEqual([null, "SIGINT"]);
 });

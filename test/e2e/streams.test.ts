@@ -67,8 +67,8 @@ describe.each([
     expect([code, isRunning(Number(stdout))]).toEqual([0, true]);
   });
 
-  test("the command has descriptors 0 to 2 only, its own session, and no signal ignored or blocked", async () => {
-    const script = `ls /proc/$$/fd; grep -E "^Sig(Ign|Blk)" /proc/self/status; test $(cut -d" " -f6 /proc/$$/stat) = $$`;
+  test("the command has descriptors 0 to 2 only, its own process group, and no signal ignored or blocked", async () => {
+    const script = `ls /proc/$$/fd; grep -E "^Sig(Ign|Blk)" /proc/self/status; test $(cut -d" " -f5 /proc/$$/stat) = $$`;
     const none = "0".repeat(16);
     expect(await sh(`px sh -c '${script}' 7</dev/null`)).toMatchObject({
       code: 0,

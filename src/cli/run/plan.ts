@@ -3,6 +3,7 @@
 // for the command too.
 import { existsSync, fstatSync, readFileSync, readlinkSync, realpathSync } from "node:fs";
 import { isatty } from "node:tty";
+import { leadsProcessGroup } from "../../../native-bindings/foreground.js";
 
 export interface StreamFlags {
   readonly stdin: boolean;
@@ -12,6 +13,7 @@ export interface StreamFlags {
 
 export interface Plan {
   readonly passed: readonly number[];
+  readonly relayed: readonly number[];
   /** Where relayed input comes from: descriptor 0, or the controlling terminal. */
   readonly input: "stdin" | "keyboard" | "none";
   /** Where the relayed outputs go. */
@@ -25,6 +27,19 @@ function sameFile(a: number, b: number): boolean {
   return first?.dev === second?.dev && first?.ino === second?.ino;
 }
 
+export function isPiped(fd: number): boolean {
+  const stats = fstatSync(fd);
+  return stats.isFIFO() || stats.isSocket();
+}
+
+/**
+ * Whether a command's terminal gets the keyboard before the command asks for it. Not in a pipeline, where
+ * it may be a pager's, nor after `&` in a script, which shows only in that the input is redirected.
+ */
+export function wantsKeysAtOnce(): boolean {
+  return !isPiped(0) && !isPiped(1) && (isatty(0) || leadsProcessGroup());
+}
+
 export function planStreams({ stdin, tty, stream }: StreamFlags): Plan {
   // Node would read it as empty.
   if (stdin && fstatSync(0).isDirectory()) throw new Error("standard input is a directory");
@@ -32,12 +47,13 @@ export function planStreams({ stdin, tty, stream }: StreamFlags): Plan {
   // With no terminal here, -t can only mean that the command should see one on every stream.
   const relayAll = stream || (tty && !used.some((fd) => isatty(fd)));
   const passed = relayAll ? [] : used.filter((fd) => !isatty(fd));
-  const relayed = (fd: number): boolean => used.includes(fd) && !passed.includes(fd);
+  const split = { passed, relayed: used.filter((fd) => !passed.includes(fd)) };
+  const relayed = (fd: number): boolean => split.relayed.includes(fd);
   if (tty) {
     // As with a local `cat file | less`, keys reach the command's terminal even if its input is a pipe.
     const input = relayed(0) ? "stdin" : stdin ? "keyboard" : "none";
     return {
-      passed,
+      ...split,
       input,
       stdout: relayed(1) ? 1 : relayed(2) ? 2 : "screen",
       stderr: undefined,
@@ -46,7 +62,7 @@ export function planStreams({ stdin, tty, stream }: StreamFlags): Plan {
   }
   const mergeStderr = relayed(1) && relayed(2) && sameFile(1, 2);
   return {
-    passed,
+    ...split,
     input: relayed(0) ? "stdin" : "none",
     stdout: relayed(1) ? 1 : undefined,
     stderr: relayed(2) && !mergeStderr ? 2 : undefined,

@@ -1,12 +1,17 @@
-// Makes the client stand in for the command towards its shell.
-import { constants } from "node:os";
+// Passes the client's signals on to the command, and the command's death by a signal on to the shell.
 import { setTimeout as sleep } from "node:timers/promises";
+import { raiseFatal } from "../../../native-bindings/foreground.js";
 import type { RemoteProcess } from "../../client/process.js";
+import { Code, PeerExecError } from "../../wire/errors.js";
+import { signalNumber } from "../../wire/signals.js";
 import { complain } from "../output.js";
-import type { Keyboard } from "./keyboard.js";
+import { wasHangUpIgnored } from "./nohup.js";
 
-const FORWARDED = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2"] as const;
-/** These would end the client with its terminal still raw. */
+/** Every rule permits these. If one cannot be delivered, the client's death ends the command. */
+const ENDING = ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"] as const;
+/** A rule may refuse these. */
+const OPTIONAL = ["SIGUSR1", "SIGUSR2"] as const;
+/** These would end the client with its terminal still raw, or a shared pipe not blocking. */
 const FATAL = [
   "SIGALRM",
   "SIGABRT",
@@ -22,51 +27,65 @@ const FATAL = [
 /** A server that hangs must not make the client deaf to Ctrl-C. */
 const ANSWER_MS = 3000;
 
-/** The server ends the command when the connection closes. */
-function leave(signal: NodeJS.Signals): never {
-  process.exit(128 + constants.signals[signal]);
-}
-
-async function send(child: RemoteProcess, signal: NodeJS.Signals): Promise<boolean> {
-  const patience = sleep(ANSWER_MS, false, { ref: false });
-  const sent = child.kill(signal).then(
-    // A command that has just ended gets the same time to deliver its output and its own exit code.
-    (delivered) => delivered || patience,
-    (error: Error) => {
-      complain(`cannot send ${signal}: ${error.message}`);
-      return false;
-    },
-  );
-  return Promise.race([sent, patience]);
+/**
+ * After the exit handlers. A shell goes on with a loop or a script after Ctrl-C unless its child has died
+ * of the signal; an exit code of 130 means that the child has handled it.
+ */
+export function dieOf(name: string, wholeGroup = false): void {
+  const signal = signalNumber(name);
+  if (signal === undefined) return;
+  process.once("exit", () => raiseFatal(signal, wholeGroup));
+  process.exit(128 + signal);
 }
 
 /** Lets exit handlers run, whichever signal ends the client. */
 export function exitOnFatalSignals(): void {
-  for (const signal of FATAL) process.on(signal, () => leave(signal));
+  for (const signal of FATAL) process.on(signal, () => dieOf(signal));
 }
 
-export function forwardSignals(child: RemoteProcess, keyboard: () => Keyboard | undefined): void {
-  // One after another, so that they arrive in the order in which they came.
-  let queue: Promise<unknown> = Promise.resolve();
-  const inTurn = (step: () => Promise<unknown>): void => {
-    queue = queue.then(step);
-  };
-  for (const signal of FORWARDED) {
-    process.on(signal, () => inTurn(async () => (await send(child, signal)) || leave(signal)));
+let ignoresHangUp = false;
+
+/** Call before anything that waits. */
+export function honourNohup(): void {
+  ignoresHangUp = wasHangUpIgnored();
+  if (ignoresHangUp) process.on("SIGHUP", () => {});
+}
+
+/** Sends to one command. */
+export class Signaller {
+  readonly child: RemoteProcess;
+  #queue: Promise<unknown> = Promise.resolve();
+
+  constructor(child: RemoteProcess) {
+    this.child = child;
   }
 
-  const suspend = (): void => {
-    keyboard()?.release();
-    inTurn(async () => {
-      // The command is in a session of its own, where the kernel discards SIGTSTP.
-      const stopped = await send(child, "SIGSTOP");
-      process.off("SIGTSTP", suspend);
-      process.kill(process.pid, "SIGTSTP");
-      // Execution goes on here after `fg` or `bg`.
-      process.on("SIGTSTP", suspend);
-      keyboard()?.take();
-      if (stopped) await send(child, "SIGCONT");
-    });
+  /** One after another, so that signals arrive in the order in which they came. */
+  inTurn(step: () => Promise<unknown>): void {
+    this.#queue = this.#queue.then(step);
+  }
+
+  /** `sending` is for a signal that takes more than `kill`. */
+  send(signal: string, sending = this.child.kill(signal)): Promise<"sent" | "refused" | "failed"> {
+    const patience = sleep(ANSWER_MS, "failed" as const, { ref: false });
+    const answer = sending.then<"sent" | "failed", "refused" | "failed">(
+      // A command that has just ended gets the same time to deliver its output and its own exit code.
+      (delivered) => (delivered ? "sent" : patience),
+      (error: Error) => {
+        complain(`cannot send ${signal}: ${error.message}`);
+        return error instanceof PeerExecError && error.code === Code.PermissionDenied ? "refused" : "failed";
+      },
+    );
+    return Promise.race([answer, patience]);
+  }
+}
+
+export function forwardSignals(signaller: Signaller): void {
+  const forward = (signal: NodeJS.Signals, survived: readonly string[]): void => {
+    process.on(signal, () =>
+      signaller.inTurn(async () => survived.includes(await signaller.send(signal)) || dieOf(signal)),
+    );
   };
-  process.on("SIGTSTP", suspend);
+  for (const signal of ENDING) if (signal !== "SIGHUP" || !ignoresHangUp) forward(signal, ["sent"]);
+  for (const signal of OPTIONAL) forward(signal, ["sent", "refused"]);
 }

@@ -1,0 +1,71 @@
+// Runs every case against every client, and against sudo, which is the reference.
+import { spawn, spawnSync } from "node:child_process";
+import { once } from "node:events";
+import { existsSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { beforeAll, describe } from "vitest";
+import { SHELL, writePolicy } from "../support/server.js";
+import { CLI, PEERDO, testIf, UID } from "../support/system.js";
+import { CASES } from "./cases.js";
+import { openShell } from "./shell.js";
+
+let dir: string;
+const socket = () => `${dir}/s.sock`;
+
+beforeAll(async () => {
+  dir = mkdtempSync(`${tmpdir()}/peerexec-`);
+  const command = [...SHELL.command, "/bin/bash", "/usr/bin/less"];
+  writePolicy(`${dir}/policy.yaml`, [{ ...SHELL, command }]);
+  const flags = ["--policy", `${dir}/policy.yaml`, "--socket", socket(), "--audit-log", `${dir}/audit.jsonl`];
+  const daemon = spawn(CLI[0], [CLI[1], "serve", ...flags], { stdio: ["ignore", "ignore", "pipe"] });
+  await new Promise((resolve, reject) => {
+    daemon.stderr.on("data", (text) => text.includes("listening on") && resolve());
+    daemon.on("exit", () => reject(new Error("the server did not start")));
+  });
+  return async () => {
+    daemon.kill("SIGKILL");
+    await once(daemon, "exit");
+    rmSync(dir, { recursive: true });
+  };
+});
+
+/** The machine's own sudoers, name and network play no part. */
+const PRIVATE = ["unshare", "--mount", "--uts", "--net"];
+// Its releases differ in which cases they pass.
+const isKnownSudo = /^Sudo version 1\.9\.13/.test(spawnSync("/usr/bin/sudo", ["-V"]).stdout ?? "");
+const canSudo = UID === 0 && isKnownSudo && spawnSync("env", [...PRIVATE, "true"]).status === 0;
+
+function sudoShell(tty) {
+  const defaults = `Defaults ${tty ? "" : "!"}use_pty, !syslog, !pam_session, !fqdn`;
+  writeFileSync(`${dir}/sudoers`, `${defaults}\nroot ALL=(ALL) NOPASSWD: ALL\n`, { mode: 0o440 });
+  const setup = `mount --bind ${dir}/sudoers /etc/sudoers; hostname localhost; exec "$@"`;
+  return openShell(["/usr/bin/sudo"], (argv) => [...PRIVATE, "sh", "-ec", setup, "sh", ...argv]);
+}
+
+const flagsFor = (tty) => ["-s", socket(), ...(tty ? ["-t"] : [])];
+
+/** `open` gives a shell whose `$RUN` starts a command, with or without a terminal of its own. */
+const CLIENTS = {
+  // Its own races are no fault of this project's.
+  sudo: { open: sudoShell, test: testIf(canSudo, "needs root, sudo 1.9.13 and namespaces"), retry: 2 },
+  peerexec: { open: (tty) => openShell([...CLI, "run", ...flagsFor(tty)]) },
+  peerdo: { open: (tty) => openShell([PEERDO, ...flagsFor(tty)]) },
+};
+
+const hasLess = testIf(existsSync("/usr/bin/less"), "needs less");
+
+for (const [client, { open, test = hasLess, retry = 0 }] of Object.entries(CLIENTS)) {
+  for (const tty of [false, true]) {
+    describe(`${client}${tty ? " -t" : ""}`, { retry }, () => {
+      for (const { name, only, except = {}, steps } of CASES) {
+        const isExcepted = client in except || (tty && `${client} -t` in except);
+        if (isExcepted || only === (tty ? "without -t" : "with -t")) continue;
+        test(name, async () => {
+          const shell = await open(tty);
+          // A client takes the keyboard a moment after its command has started.
+          await steps({ ...shell, hasKeys: async () => tty && shell.isRaw() });
+        });
+      }
+    });
+  }
+}
