@@ -12,6 +12,7 @@
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -104,6 +105,15 @@ static bool enter_folder(const char *path, bool is_resolved) {
   if (!getcwd(actual, sizeof actual)) return false;
   errno = ELOOP;
   return strcmp(actual, path) == 0;
+}
+
+// Entered before the change of IDs, as sudo's command has it although its user may not be able to get there.
+// So it must be the very folder that the caller was seen in, and not one renamed into its place.
+static bool enter_callers_folder(const struct request *request) {
+  struct stat found;
+  if (!enter_folder(request->cwd, true) || stat(".", &found) != 0) return false;
+  errno = ESTALE;
+  return found.st_dev == request->header.cwd_device && found.st_ino == request->header.cwd_inode;
 }
 
 static bool move_above(int *fd, int floor) {
@@ -205,6 +215,7 @@ _Noreturn void become_command(struct request *request, pid_t parent, int report_
   }
   if (changes_user) require(STEP_REACH, can_signal_others());
   if (changes_user) require(STEP_KEYRING, leave_keyring());
+  if (flags & IN_CALLERS_FOLDER) require(STEP_CWD, enter_callers_folder(request));
   require(STEP_GROUPS, set_groups(request));
   require(STEP_GID, set_gid(wanted->gid));
   require(STEP_UID, set_uid(wanted->uid));
@@ -212,7 +223,7 @@ _Noreturn void become_command(struct request *request, pid_t parent, int report_
   // As a login does. If it fails, the command only has fewer keys.
   if (changes_user) syscall(SYS_keyctl, LINK_KEY, USER_KEYRING, SESSION_KEYRING);
   require(STEP_PARENT, die_with(parent));
-  require(STEP_CWD, enter_folder(request->cwd, flags & WITH_RESOLVED_CWD));
+  if (!(flags & IN_CALLERS_FOLDER)) require(STEP_CWD, enter_folder(request->cwd, flags & WITH_RESOLVED_CWD));
   if (flags & (WITH_NO_NEW_PRIVILEGES | WITH_SANDBOX))
     require(STEP_NO_NEW_PRIVILEGES, prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
   require(STEP_SUPERVISE, wait_for_launcher(hold_fd, parent));

@@ -74,7 +74,8 @@ enum {
   IN_BACKGROUND = 64,
   WITHOUT_PATH = 128,
   WITH_LEASE = 256,
-  ALL_FLAGS = 511,
+  IN_CALLERS_FOLDER = 512,
+  ALL_FLAGS = 1023,
 };
 
 #define NO_LIMIT UINT64_MAX
@@ -86,6 +87,7 @@ struct header {
   uint32_t flags, uid, gid;
   uint32_t groups, targets, args, variables, readable, writable;
   uint32_t unused;
+  uint64_t cwd_device, cwd_inode; // With IN_CALLERS_FOLDER.
 };
 
 // The descriptors are one per target, then the command's file, then the terminal if there is one.

@@ -10,7 +10,7 @@ export const Event = { forked: 1, started: 2, failed: 3, exited: 4, gone: 5, sto
 export const EVENT_BYTES = 12;
 
 const ORDER_BYTES = 8;
-const HEADER_BYTES = 72;
+const HEADER_BYTES = 88;
 const NO_LIMIT = 2n ** 64n - 1n;
 
 /** In the order of `enum step`. */
@@ -55,13 +55,14 @@ function flagsOf({ grant, terminal, jobControl }: Launch): number {
     terminal?.background,
     hold && !hold.byPath,
     hold?.leased,
+    grant.callersFolder,
   ];
   return bits.reduce<number>((flags, isSet, bit) => (isSet ? flags | (1 << bit) : flags), 0);
 }
 
 /** `targets` are the command's descriptor numbers, in rising order. */
 export function encodeStart(launch: Launch, targets: readonly number[]): Buffer {
-  const { command, cwd, env, limits, runAs, sandbox } = launch.grant;
+  const { command, cwd, callersFolder, env, limits, runAs, sandbox } = launch.grant;
   const lists = [
     [Buffer.from(command), ...launch.args],
     Array.from(env, ([name, value]) => Buffer.concat([Buffer.from(`${name}=`), value])),
@@ -70,7 +71,18 @@ export function encodeStart(launch: Launch, targets: readonly number[]): Buffer 
   ];
   const strings = [cwd].concat(...lists);
   const counts = [runAs.groups, targets, ...lists].map((list) => list.length);
-  const numbers = [flagsOf(launch), runAs.uid, runAs.gid, ...counts, 0, ...runAs.groups, ...targets];
+  const { dev = 0n, ino = 0n } = callersFolder ?? {};
+  const folder = [dev, ino].flatMap((wide) => [Number(wide & 0xffff_ffffn), Number(wide >> 32n)]);
+  const numbers = [
+    flagsOf(launch),
+    runAs.uid,
+    runAs.gid,
+    ...counts,
+    0,
+    ...folder,
+    ...runAs.groups,
+    ...targets,
+  ];
   const fixedBytes = HEADER_BYTES + 4 * (runAs.groups.length + targets.length);
   const size = strings.reduce((sum, string) => sum + string.length + 1, fixedBytes);
 

@@ -40,10 +40,12 @@ export function whyNotFolder({ cwd: { inherit, allow } }: Rule, { cwd, offer }: 
     : "the server cannot see that the caller is in that folder; in a container that takes cwd.map or cwd.allow";
 }
 
+export const RELATIVE_PATH: RegExp = /^\.\.?(\/|$)/;
+
 /** The first argument that would mean another file in the rule's default folder, if the caller minds. */
 export function relativeArgument({ argv, cwd, offer }: CommandRequest): number | undefined {
   if (cwd || !offer?.guardRelative) return undefined;
-  const position = argv.findIndex((arg, i) => i > 0 && /^\.\.?(\/|$)/.test(arg.toString("latin1", 0, 3)));
+  const position = argv.findIndex((arg, i) => i > 0 && RELATIVE_PATH.test(arg.toString("latin1", 0, 3)));
   return position < 0 ? undefined : position;
 }
 

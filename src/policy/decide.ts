@@ -16,6 +16,7 @@ import { showWord } from "./describe.js";
 import type { CommandFacts } from "./files/command.js";
 import { MAX_ID } from "./format/values.js";
 import { type Candidate, candidatesFor, RULES_EXPLAINED } from "./lookup.js";
+import type { Folder } from "./own-folder.js";
 import { asBytes, claimedFolders } from "./paths.js";
 import type { Policy } from "./policy.js";
 import type { CommandRequest, Grant, RunAs } from "./request.js";
@@ -27,8 +28,8 @@ export interface FileFacts {
   readonly commands: ReadonlyMap<string, CommandFacts>;
   /** By `pathKey`, the real path of each of the caller's paths that stays within a folder. */
   readonly beneath: ReadonlyMap<string, Buffer | undefined>;
-  /** By `asBytes`, the real path of each path that leads to the folder which the caller is in. */
-  readonly own: ReadonlyMap<string, Buffer | undefined>;
+  /** By `asBytes`, each path that leads to the folder which the caller is in. */
+  readonly own: ReadonlyMap<string, Folder | undefined>;
 }
 
 export interface Facts {
@@ -71,17 +72,18 @@ function realPath(files: Facts["files"], folders: readonly string[], path: Buffe
     .find(Boolean);
 }
 
-const ownFolder = (files: Facts["files"], path: Buffer | undefined): Buffer | undefined =>
-  path && (files === "as-described" ? path : files.own.get(asBytes(path)));
+const ownFolder = (files: Facts["files"], path: Buffer | undefined): Folder | undefined =>
+  path && (files === "as-described" ? { path } : files.own.get(asBytes(path)));
 
-/** The real path of the folder that the caller chose, or undefined for the rule's default. */
-function folderOf(rule: Rule, request: CommandRequest, files: Facts["files"]): Buffer | undefined | Mismatch {
+/** The folder that the caller chose, or undefined for the rule's default. */
+function folderOf(rule: Rule, request: CommandRequest, files: Facts["files"]): Folder | undefined | Mismatch {
   const chosen = chooseFolder(rule, request);
   if (chosen === "default") return undefined;
   if (chosen === "refused") return wrongFolder(rule, request);
   const { path, needs } = chosen;
-  const real = needs === "proof" ? ownFolder(files, path) : realPath(files, rule.cwd.allow ?? [], path);
-  return real ?? wrongFolder(rule, request);
+  if (needs === "proof") return ownFolder(files, path) ?? wrongFolder(rule, request);
+  const real = realPath(files, rule.cwd.allow ?? [], path);
+  return real ? { path: real } : wrongFolder(rule, request);
 }
 
 interface Found {
@@ -143,8 +145,9 @@ export function judge(
     command,
     runAs,
     ...environment(rule, request, { command, runAs }, caller, facts.callerEntry?.name ?? `${caller.uid}`),
-    cwd: cwd ?? Buffer.from(rule.cwd.default),
+    cwd: cwd?.path ?? Buffer.from(rule.cwd.default),
     cwdIsResolved: cwd !== undefined,
+    callersFolder: cwd?.inode,
     noNewPrivileges: rule.noNewPrivileges,
     tty: rule.tty,
     signals: permittedSignals(rule, runAs.uid === caller.uid),

@@ -11,7 +11,7 @@ import { resolveBeneath } from "./files/beneath.js";
 import { type CommandFacts, openCommand } from "./files/command.js";
 import { digestOf } from "./files/digest.js";
 import type { Candidate } from "./lookup.js";
-import { proveFolder, type Witness } from "./own-folder.js";
+import { type Folder, proveFolder, type Witness } from "./own-folder.js";
 import { asBytes, claimedFolders } from "./paths.js";
 import type { Policy } from "./policy.js";
 import type { CommandRequest } from "./request.js";
@@ -71,7 +71,7 @@ async function proveFolders(
   request: CommandRequest,
   isIn: Witness,
 ): Promise<FileFacts["own"]> {
-  const own = new Map<string, Buffer | undefined>();
+  const own = new Map<string, Folder | undefined>();
   for (const path of rules.map((rule) => folderToProve(rule, request))) {
     if (path && !own.has(asBytes(path))) own.set(asBytes(path), await proveFolder(path, uid, isIn));
   }

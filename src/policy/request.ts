@@ -1,3 +1,4 @@
+import type { Inode } from "../../native-bindings/descriptors.js";
 import type { Gid, Uid } from "../../native-bindings/ids.js";
 
 /** What a caller asks for. Nothing in it is trusted; argv is not empty, and nothing holds a NUL. */
@@ -66,6 +67,8 @@ export interface Grant {
   readonly cwd: Buffer;
   /** The caller chose `cwd`: it is free of symlinks, and must still be so when it is entered. */
   readonly cwdIsResolved: boolean;
+  /** Present if `cwd` was taken because the caller is in it: it must still be this folder. */
+  readonly callersFolder?: Inode;
   readonly noNewPrivileges: boolean;
   /** Whether the command may have a terminal. */
   readonly tty: boolean;

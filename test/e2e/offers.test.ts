@@ -1,5 +1,13 @@
 // What the server takes of a caller's folder and variables, and what it answers to Check.
-import { mkdirSync, readFileSync, realpathSync, symlinkSync, writeFileSync } from "node:fs";
+import {
+  chmodSync,
+  chownSync,
+  mkdirSync,
+  readFileSync,
+  realpathSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { expect, test } from "vitest";
 import { Code } from "../../src/wire/errors.js";
 import { clientOf } from "../peerdo/support.js";
@@ -177,6 +185,19 @@ rootTest(
     expect(await from("private", "private")).toMatchObject({ code: 126, stdout: "" });
   },
 );
+
+rootTest("a command keeps the caller's folder even if its own user could not get there", async () => {
+  const server = await serve({ rules: [] });
+  const cwd = `${server.dir}/home/work`;
+  mkdirSync(cwd, { recursive: true });
+  writeFileSync(`${cwd}/file`, "mine");
+  chownSync(`${server.dir}/home`, CALLER, CALLER);
+  chmodSync(`${server.dir}/home`, 0o700);
+  await server.reload([rule("own", "/bin/cat", { cwd: { inherit: true }, runAs: CALLER + 1 })]);
+  const cat = (path) => exec(asUser(CALLER, [PEERDO, "-s", server.socket, "cat", path]), { cwd });
+  expect((await cat("file")).stdout).toBe("mine");
+  expect((await cat(`${cwd}/file`)).stderr).toContain("Permission denied");
+});
 
 rootTest("a server that may not inspect the caller takes a descriptor of the folder as proof", async () => {
   const rules = [rule("own", "/bin/pwd", { cwd: { inherit: true } })];

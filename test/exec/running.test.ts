@@ -7,6 +7,7 @@ import {
   readdirSync,
   readFileSync,
   renameSync,
+  statSync,
   symlinkSync,
   writeFileSync,
 } from "node:fs";
@@ -169,6 +170,14 @@ test("a resolved working folder that has become a symlink is not entered", async
   expect((await pwd("link", false)).stdout).toBe(`${folder}/real/inner\n`);
   await expect(pwd("link", true)).rejects.toThrow("a symbolic link is in the way");
   await expect(pwd("missing", false)).rejects.toMatchObject({ kind: "failed" });
+});
+
+test("the caller's folder is not entered once another has been renamed into its place", async () => {
+  const [cwd, other] = [tempDir(), tempDir()];
+  const options = { cwd, cwdIsResolved: true, callersFolder: statSync(cwd, { bigint: true }) };
+  expect((await run(["/bin/pwd"], options)).stdout).toBe(`${cwd}\n`);
+  renameSync(other, cwd);
+  await expect(run(["/bin/pwd"], options)).rejects.toThrow("enter the working folder");
 });
 
 test("a launcher is used again, and keeps nothing of the command before", async () => {

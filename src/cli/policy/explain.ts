@@ -2,6 +2,7 @@ import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { MAX_ID, parseAccount } from "../../policy/format/values.js";
+import type { Policy } from "../../policy/policy.js";
 import { isError, wholeFile } from "../../policy/problems.js";
 import { callerIn, requestIn, type Scenario, startIn } from "../../policy/self-test.js";
 import { escapeText } from "../../text/escape.js";
@@ -60,14 +61,20 @@ function scenarioOf(run: string[], options: Options): Scenario {
   };
 }
 
-function print({ decision, rules }: Explanation): void {
+function print({ decision, rules }: Explanation, policy: Policy): void {
   if (decision.kind === "deny") {
     process.stdout.write(`${paint("red", "deny", process.stdout)}: ${escapeText(decision.reason)}\n`);
   } else {
     const { rule, command, runAs, cwd, cwdIsResolved, inherited } = decision.grant;
-    const where = cwdIsResolved ? ` in ${cwd}` : "";
+    const { file } = decision;
+    const takesFolder = policy.rules.some(({ name, cwd }) => name === rule && cwd.inherit);
+    const unoffered = takesFolder ? ` in ${cwd} (if the caller offers no folder; see --caller-cwd)` : "";
+    const where = cwdIsResolved ? ` in ${cwd}` : unoffered;
     const taking = inherited.length > 0 ? ` with the caller's ${inherited.join(", ")}` : "";
-    const caveat = decision.runnable ? "" : ", but it is missing or not executable here";
+    const caveat =
+      file.kind === "open"
+        ? ""
+        : `, but it ${file.kind === "not-found" ? "is missing here" : `cannot be run here: ${file.why}`}`;
     const text = escapeText(`rule ${rule} runs ${command} as ${runAs.name}${where}${taking}${caveat}`);
     process.stdout.write(`${paint("green", "allow", process.stdout)}: ${text}\n`);
   }
@@ -108,7 +115,7 @@ async function run(_first: unknown, _rest: unknown, options: Options, self: Comm
     "kind" in request ? { decision: request, rules: [] } : await explain(policy, caller, request);
   const { decision, rules } = explanation;
   process.exitCode = decision.kind === "allow" ? 0 : 1;
-  if (!options.json) print(explanation);
+  if (!options.json) print(explanation, policy);
   else if (decision.kind === "deny") printJson({ verdict: "deny", reason: decision.reason, rules });
   else {
     const { rule, command, runAs, cwd, inherited } = decision.grant;
@@ -120,7 +127,7 @@ async function run(_first: unknown, _rest: unknown, options: Options, self: Comm
       runAs: as,
       cwd: cwd.toString(),
       inherited,
-      runnable: decision.runnable,
+      runnable: decision.file.kind === "open",
       rules,
     });
   }

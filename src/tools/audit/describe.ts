@@ -60,7 +60,7 @@ function commandOf({ record, exit }: Row): string {
     case "allow":
       return `${showArgv(record.argv)}${exit?.error ? `  # ${exit.error}` : ""}`;
     case "deny": {
-      const asked = record.call ? `(${record.call})` : showArgv(record.argv);
+      const asked = [record.call && `(${record.call})`, showArgv(record.argv)].filter(Boolean).join(" ");
       return `${asked}${record.truncated ? " …" : ""}  # ${record.reason}`;
     }
     case "exit":

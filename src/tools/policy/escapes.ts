@@ -107,7 +107,9 @@ export function otherUser({ callers: { anyone, uids, gids }, runAs, runAsAnyone 
 
 function filesIn({ value, at }: Located<string>): Located<string>[] {
   try {
-    const names = readdirSync(value).filter((name) => !name.startsWith("."));
+    const names = readdirSync(value, { withFileTypes: true }).flatMap((entry) =>
+      entry.name.startsWith(".") || entry.isDirectory() ? [] : entry.name,
+    );
     return names.sort().map((name) => ({ value: posix.join(value, name), at }));
   } catch {
     return [];

@@ -1,13 +1,15 @@
+import { closeSync } from "node:fs";
 import type { CallerFacts } from "../../peer/facts.js";
+import { authorize } from "../../policy/authorize.js";
 import { isNamed } from "../../policy/conditions.js";
-import { type Decision, decide, judge } from "../../policy/decide.js";
+import { judge } from "../../policy/decide.js";
 import { showCommands, showWord } from "../../policy/describe.js";
 import { closeCommands, gather } from "../../policy/gather.js";
 import { type Candidate, commandsCalled } from "../../policy/lookup.js";
 import { textOf } from "../../policy/paths.js";
 import type { Policy } from "../../policy/policy.js";
 import { type Position, positionOf } from "../../policy/problems.js";
-import type { CommandRequest } from "../../policy/request.js";
+import type { Authorization, CommandRequest } from "../../policy/request.js";
 
 export interface RuleVerdict extends Position {
   readonly rule: string;
@@ -18,9 +20,13 @@ export interface RuleVerdict extends Position {
 }
 
 export interface Explanation {
-  readonly decision: Decision;
+  /** The command's file is closed. */
+  readonly decision: Authorization | { readonly kind: "deny"; readonly reason: string };
   readonly rules: readonly RuleVerdict[];
 }
+
+/** The caller is taken to be where it says, if this machine has that folder. */
+const believed = async (): Promise<boolean> => true;
 
 /** The gate's decision on this machine's files, and what every rule makes of the request. */
 export async function explain(
@@ -37,8 +43,7 @@ export async function explain(
     all.filter(({ commands }) => commands.length > 0),
     caller,
     request,
-    // The caller is taken to be where it says, if this machine has that folder.
-    async () => true,
+    believed,
   );
   closeCommands(facts.files.commands);
   const rules = all.map((candidate): RuleVerdict => {
@@ -51,5 +56,7 @@ export async function explain(
     const verdict = judge(policy, candidate, caller, request, facts);
     return "why" in verdict ? { ...named, permits: false, ...verdict } : { ...named, permits: true };
   });
-  return { decision: decide(policy, caller, request, facts), rules };
+  const decision = await authorize(policy, caller, request, believed);
+  if (decision.kind === "allow" && decision.file.kind === "open") closeSync(decision.file.fd);
+  return { decision, rules };
 }

@@ -41,7 +41,10 @@ export function splitFlags(args: readonly string[]): Split {
   for (let index = 0; index < args.length; ) {
     const run = runs.at(-1) ?? [];
     const named = isPastFlags ? undefined : namedAt(args, index);
-    const isNew = named && run.length < 64 && !run.some(({ name }) => name === named.name);
+    // No word twice, since a matcher takes each once, and a value may come to be drafted as a flag.
+    const clashes = ({ name, words }: Named): boolean =>
+      name === named?.name || words.some((word) => named?.words.includes(word));
+    const isNew = named && run.length < 64 && !run.some(clashes);
     if (isNew) run.push(named);
     else {
       operands.push(args[index] ?? "");

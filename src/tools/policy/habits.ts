@@ -53,9 +53,12 @@ function lintArgs({ args }: Rule): Problem[] {
   });
 }
 
+/** It has arguments or a wildcard. */
+export const SUDOERS_COMMAND: RegExp = /[\s*]/;
+
 function lintCommand({ commands }: Rule): Problem[] {
   return commands.flatMap(({ value, at }) => {
-    if (!/[\s*]/.test(value) || existsSync(value)) return [];
+    if (!SUDOERS_COMMAND.test(value) || existsSync(value)) return [];
     const [, path = "", rest] = /^(\S+)\s*(.*)$/s.exec(value) ?? [];
     const inFolder = posix.basename(path) === "*";
     const command = `command: ${inFolder ? `{ in: ${asYaml(posix.dirname(path))} }` : asYaml(path)}`;

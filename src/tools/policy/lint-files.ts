@@ -11,6 +11,7 @@ import { digestOf } from "../../policy/files/digest.js";
 import { follow, showWriter, strangerAmong, type Writer, writersOf } from "../../policy/files/writers.js";
 import { type Problem, warningAt } from "../../policy/problems.js";
 import type { Rule } from "../../policy/rules.js";
+import { SUDOERS_COMMAND } from "./habits.js";
 import { type Remark, remarkOnPin, remarkOnScript } from "./lint-start.js";
 
 /** The names that say what a program is: its own, and that of the file behind its symlinks. */
@@ -56,7 +57,8 @@ export async function lintCommands(rule: Rule, server: Uid): Promise<Problem[]> 
       rule.commands.some(({ value }) => posix.basename(value) === posix.basename(path) && existsSync(value));
     const warn = (message: string, hint?: string): void => void problems.push(warningAt(at, message, hint));
     if (file.kind === "not-found") {
-      if (!isElsewhere()) warn(`the command ${path} does not exist on this machine`);
+      if (!isElsewhere() && !SUDOERS_COMMAND.test(path))
+        warn(`the command ${path} does not exist on this machine`);
     } else if (file.kind === "not-executable") warn(`the command ${path} cannot be run: ${file.why}`);
     else if (stranger) {
       const hint = "only root, the server's user and the run-as user may be able to change it";

@@ -101,19 +101,16 @@ export async function lint(policy: Policy, serverUser: "given" | "assumed"): Pro
   return problems;
 }
 
-const MAX_NAMED = 10;
-
 /** One note for each file, on the rules that refuse USR1 for want of a `signals` key. */
 export function notesOn({ rules }: Policy): Problem[] {
   const affected = rules.filter((rule) => !rule.signals && otherUser(rule));
   return [...new Set(affected.map(({ at }) => at.source))].map((source) => {
     const own = affected.filter(({ at }) => at.source === source);
-    const names = own.slice(0, MAX_NAMED).map(({ name }) => name);
-    const more = own.length > MAX_NAMED ? ` and ${own.length - MAX_NAMED} more` : "";
+    const names = own.map(({ name }) => name);
     return {
       severity: "note",
       at: own[0]?.at ?? { source },
-      message: `without "signals", callers may send any signal but USR1 to the commands of ${names.join(", ")}${more}`,
+      message: `without "signals", callers may send any signal but USR1 to the commands of ${names.join(", ")}`,
       hint: "put signals: [] into defaults, and give a rule those that it needs, such as signals: [USR1]",
     };
   });

@@ -1,17 +1,19 @@
 // Drafts rules from refusals. Any local user can put text into a log, so all of it is written as
-// quoted strings, as literal matchers only, and into no comment unquoted.
+// quoted strings, in matchers that spell out what they take, and into no comment unquoted.
 import { existsSync } from "node:fs";
 import { posix } from "node:path";
 import { findGroup, findUser } from "../../../native-bindings/accounts.js";
 import { type AuditRecord, SECRET_PLACEHOLDER } from "../../audit/events.js";
+import { RELATIVE_PATH } from "../../policy/cwd.js";
 import type { Shape } from "../../policy/format/shapes.js";
 import * as values from "../../policy/format/values.js";
 import { SEARCH_PATH } from "../../policy/paths.js";
 import { wholeFile } from "../../policy/problems.js";
 import { safeJson } from "../../text/escape.js";
+import { type DraftFlags, matchersFor, type Run, splitFlags } from "./flag-runs.js";
 
 type Denial = Extract<AuditRecord, { event: "deny" }>;
-type Arg = string | { readonly oneOf: readonly string[]; readonly secret?: true };
+type Arg = string | { readonly oneOf: readonly string[]; readonly secret?: true } | DraftFlags;
 
 interface DraftRule {
   readonly name: string;
@@ -20,7 +22,7 @@ interface DraftRule {
   readonly args?: readonly Arg[];
   readonly runAs?: string;
   readonly env?: { readonly allow: readonly string[] };
-  readonly cwd?: { readonly allow: readonly string[] };
+  readonly cwd?: { readonly allow: readonly string[] } | { readonly inherit: true };
   readonly tty?: true;
   readonly detach?: true;
   readonly fds?: true;
@@ -53,12 +55,13 @@ function commandFor(name: string): string | undefined {
 }
 
 async function isUsableRunAs(user: unknown): Promise<boolean> {
-  const account = loadable(values.account, user);
+  const { user: account, gid } = loadable(values.runAsAccount, user) ?? {};
+  if (gid !== undefined) return true;
   if (typeof account !== "number") return account !== undefined && account !== "caller";
   return (await findUser(account)) !== undefined || (await findGroup(account)) === undefined;
 }
 
-/** The rule that permits just this request, or why there is none. */
+/** The rule that permits just this request, but for its arguments, or why there is none. */
 async function ruleFor(denial: Denial, uid: number): Promise<Omit<DraftRule, "name"> | string> {
   const [name = "", ...args] = denial.argv;
   const { user, cwd, env = [], tty, detach, fds } = denial.options ?? {};
@@ -76,32 +79,50 @@ async function ruleFor(denial: Denial, uid: number): Promise<Omit<DraftRule, "na
     Array.isArray(env) &&
     env.every((variable) => loadable(values.variable, variable));
   if (!usable) return "no rule can permit its user, folder or variables";
+  const meansOwnFolder = denial.callerCwd !== undefined && args.some((arg) => RELATIVE_PATH.test(arg));
   return {
     callers: { users: [uid] },
     command,
-    args: args.length > 0 ? args.map((arg) => (arg === SECRET_PLACEHOLDER ? SECRET_ARG : arg)) : undefined,
+    args: undefined,
     runAs: user,
     env: env.length > 0 ? { allow: [...env].sort() } : undefined,
-    cwd: folder === undefined ? undefined : { allow: [folder] },
+    cwd: folder !== undefined ? { allow: [folder] } : meansOwnFolder ? { inherit: true } : undefined,
     tty: tty ? true : undefined,
     detach: detach ? true : undefined,
     fds: fds?.length ? true : undefined,
   };
 }
 
+/** Requests that differ only in their flags and in their last other argument share a rule. */
 interface Group {
   readonly rule: Omit<DraftRule, "name">;
   readonly user: string | null;
-  /** Requests that differ only in their last argument share a rule, which permits nothing more. */
+  readonly operands: readonly string[];
   readonly endings: Set<string>;
+  /** For each place between the operands, the different runs of flags that were seen there. */
+  readonly runs: readonly Map<string, Run>[];
   count: number;
 }
 
-function draftOf({ rule, endings, count, user }: Group, position: number): Suggestions["drafts"][number] {
-  const program = posix.basename(rule.command).replace(/[^\w.-]/g, "_");
-  const args = endings.size > 1 ? rule.args?.with(-1, { oneOf: [...endings] }) : rule.args;
-  return { count, user, rule: { name: `${program.slice(0, 40)}-${position + 1}`, ...rule, args } };
+function argsOf({ operands, endings, runs }: Group): Arg[] {
+  const words = operands.map((word): Arg => (word === SECRET_PLACEHOLDER ? SECRET_ARG : word));
+  if (endings.size > 1) words[words.length - 1] = { oneOf: [...endings] };
+  return runs.flatMap((seen, place) => [
+    ...matchersFor([...seen.values()]),
+    ...words.slice(place, place + 1),
+  ]);
 }
+
+function draftOf(group: Group, position: number): Suggestions["drafts"][number] {
+  const { rule, count, user } = group;
+  const program = posix.basename(rule.command).replace(/[^\w.-]/g, "_");
+  const args = argsOf(group);
+  const name = `${program.slice(0, 40)}-${position + 1}`;
+  return { count, user, rule: { name, ...rule, args: args.length > 0 ? args : undefined } };
+}
+
+/** A refused Check counts, since a program that asks first never makes the request itself. */
+const asksForCommand = ({ call, argv }: Denial): boolean => !call || argv.length > 0;
 
 export async function suggest(records: AsyncIterable<AuditRecord>): Promise<Suggestions> {
   const groups = new Map<string, Group>();
@@ -109,37 +130,46 @@ export async function suggest(records: AsyncIterable<AuditRecord>): Promise<Sugg
   const skip = (cause: string): void => void skipped.set(cause, (skipped.get(cause) ?? 0) + 1);
   let room = MAX_DRAFT_BYTES;
   for await (const record of records) {
-    if (record.event !== "deny" || record.status !== "PermissionDenied" || record.call || !record.caller)
-      continue;
+    if (record.event !== "deny" || record.status !== "PermissionDenied" || !record.caller) continue;
+    if (!asksForCommand(record)) continue;
     const rule = await ruleFor(record, record.caller.uid);
     if (typeof rule === "string") {
       skip(rule);
       continue;
     }
-    const last = rule.args?.at(-1);
-    const ending = typeof last === "string" ? last : undefined;
-    const key = safeJson(ending === undefined ? rule : { ...rule, args: rule.args?.with(-1, "") });
-    const known = groups.get(key);
-    const isNew = ending !== undefined && !known?.endings.has(ending);
-    const growth =
-      (known ? 0 : Buffer.byteLength(key) + 200) + (isNew ? Buffer.byteLength(safeJson(ending)) + 2 : 0);
+    const { operands, runs } = splitFlags(record.argv.slice(1));
+    const ending = operands.at(-1) === SECRET_PLACEHOLDER ? undefined : operands.at(-1);
+    const key = safeJson([rule, ending === undefined ? operands : operands.with(-1, "")]);
+    const group = groups.get(key) ?? {
+      rule,
+      user: record.caller.user?.slice(0, 32) ?? null,
+      operands,
+      endings: new Set<string>(),
+      runs: runs.map(() => new Map<string, Run>()),
+      count: 0,
+    };
+    const texts = runs.map((run) => safeJson(run));
+    const growth = [
+      groups.has(key) ? "" : key.padEnd(key.length + 300),
+      ending === undefined || group.endings.has(ending) ? "" : `${safeJson(ending)}, `,
+      ...texts.filter((text, place) => !group.runs[place]?.has(text)),
+    ].reduce((sum, text) => sum + Buffer.byteLength(text), 0);
     if (growth > room) {
       skip("the draft is full");
       continue;
     }
     room -= growth;
-    const group = known ?? {
-      rule,
-      user: record.caller.user?.slice(0, 32) ?? null,
-      endings: new Set(),
-      count: 0,
-    };
     groups.set(key, group);
     group.count++;
     if (ending !== undefined) group.endings.add(ending);
+    for (const [place, run] of runs.entries()) group.runs[place]?.set(texts[place] ?? "", run);
   }
   return { drafts: [...groups.values()].map(draftOf), skipped };
 }
+
+export const DRAFT_DEFAULTS = { signals: [] } as const;
+
+const combines = (arg: Arg): boolean => typeof arg === "object" && !("oneOf" in arg);
 
 /** YAML's flow style; a JSON string is also a YAML string. */
 function flow(value: unknown): string {
@@ -155,12 +185,16 @@ export function showSuggestions({ drafts }: Suggestions): string {
   const rules = drafts.flatMap(({ rule, count, user }) => [
     `  # Denied ${count === 1 ? "once" : `${count} times`}${user ? ` for the user ${safeJson(user)}` : ""}.`,
     ...(rule.args?.includes(SECRET_ARG) ? ["  # The log hides some arguments: write their matchers."] : []),
+    ...(rule.args?.some(combines)
+      ? ["  # This permits the flags in any combination, not only in those seen."]
+      : []),
     `  - ${fields(rule).join("\n    ")}`,
   ]);
   return [
     "# A draft from refused requests. Any local user can cause a refusal: keep only the rules that you",
     "# mean to grant, then run `peerexec policy check`. Without runAs, a command runs as the server's user.",
     "version: 1",
+    `defaults: ${flow(DRAFT_DEFAULTS)}`,
     drafts.length > 0 ? "rules:" : "rules: []",
     ...rules,
     "",

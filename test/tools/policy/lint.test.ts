@@ -1,7 +1,9 @@
 import { chmodSync, chownSync, symlinkSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { loadPolicy } from "../../../src/policy/index.js";
+import { inspect } from "../../../src/tools/policy/inspect.js";
 import { lint } from "../../../src/tools/policy/lint.js";
-import { CALLER, load, loadForRoot, OTHER, script, sha256Of } from "../../policy/support.js";
+import { CALLER, load, loadForRoot, OTHER, save, script, sha256Of } from "../../policy/support.js";
 import { rootTest, tempDir } from "../../support/system.js";
 
 const messagesFor = async (policy) => (await lint(policy, "given")).map(({ message }) => message);
@@ -14,6 +16,8 @@ async function warningsFor(rules) {
 }
 
 const WORD = { pattern: "[a-z]+" };
+const ANY_NUMBER = { any: true, repeat: true, optional: true };
+const OWN = { inherit: true };
 
 test.each([
   [{ command: "/bin/sh", args: "any" }, "shell or interpreter"],
@@ -45,6 +49,32 @@ test.each([
     "never be reached",
   ],
   [[{}, { command: "/bin/true" }, { command: ["/bin/true", "/bin/echo"] }], "goes to r1 and r0"],
+  [{ command: "/usr/bin/find", args: [{ any: true }] }, "takes free arguments"],
+  [{ command: "/bin/sh", args: [{ oneOf: "/opt/job.sh", optional: true }] }, "shell or interpreter"],
+  [{ command: "/bin/sh", args: [{ options: { "-c": WORD } }, "/opt/job.sh"] }, "shell or interpreter"],
+  [{ command: "/bin/sh", args: "any", runAs: ["caller", { anyone: true }] }, "run anything as any user"],
+  [{ command: { in: "/usr/bin" }, args: "any" }, "callers can run anything as root"],
+  [{ command: { in: "/no/such" } }, "there is no folder"],
+  [{ args: [{ prefix: "--" }] }, "this prefix admits an option"],
+  [{ args: [{ options: { "--out": { under: "/tmp" } } }] }, "which a caller can write"],
+  [{ callers: { anyone: true }, runAs: [OTHER, { anyone: true }] }, "anyone run a command as root"],
+  [{ env: { inherit: "PYTHONPATH" } }, "PYTHONPATH in env.inherit"],
+  [{ env: { inherit: "LD_*" } }, "leaves out the variables"],
+  [{ env: { allow: "*" } }, "takes variables that this command may trust"],
+  ...["make", "git", "npm"].map((name) => [
+    { command: `/usr/bin/${name}`, args: "status", cwd: OWN },
+    "runs what files in its working folder say, so with cwd.inherit",
+  ]),
+  [{ command: "/usr/bin/docker", args: ["compose", "up"], cwd: OWN }, "files in its working folder"],
+  [{ command: "/usr/bin/python3", args: ["-m", "venv"], cwd: OWN }, "files in its working folder"],
+  [{ command: "/bin/sh", args: "deploy", cwd: OWN }, "the relative path deploy"],
+  [{ command: "/bin/rm", args: ["-r", "build"], cwd: OWN }, "the relative path build"],
+  [{ args: "--config=conf/app.yaml", cwd: OWN }, "the relative path"],
+  [{ args: "./run", cwd: OWN }, "the relative path ./run"],
+  [[{ args: [ANY_NUMBER] }, { args: "any" }], "never be reached"],
+  [[{ args: ["a", { flags: ["-f", "-t"] }] }, { args: ["a", "-t", "-f"] }], "never be reached"],
+  [[{ command: { in: "/usr/share" } }, { command: "/usr/share/tool" }], "never be reached"],
+  [[{ cwd: OWN }, { cwd: OWN }], "never be reached"],
 ])("%j draws a warning", async (rules, warning) => {
   expect(await warningsFor(rules)).toEqual([expect.stringContaining(warning)]);
 });
@@ -65,8 +95,75 @@ test.each([
   [[{}, { callers: { users: [CALLER, OTHER] } }, { command: ["/bin/echo", "/bin/true"] }]],
   [[{ limits: { timeout: "1s" } }, { limits: { timeout: "2s" } }]],
   [[{ callers: { users: CALLER, cgroups: "/ci" } }, { sha256: "0".repeat(64) }, {}]],
+  [{ command: "/usr/bin/make", args: "all", cwd: OWN, runAs: "caller" }],
+  [{ command: "/usr/bin/make", args: "all", cwd: { default: "/srv/app" } }],
+  [{ command: "/usr/bin/systemctl", args: ["restart", "nginx.service"], cwd: OWN }],
+  [
+    {
+      command: "/usr/bin/docker",
+      args: ["logs", { flags: "-f", options: { "--tail": { any: true } } }, WORD],
+    },
+  ],
+  [{ args: [{ prefix: "--file=", under: "/usr/share" }] }],
+  [{ env: { inherit: ["LANG", "LC_*", "GIT_*"], allow: "APP_*" } }],
+  [{ command: "/bin/sh", args: ["-c", "echo a b"] }],
+  [{ command: "/usr/bin/find", args: ["/var/log", "-name", "*.log"] }],
+  [{ args: [{ oneOf: ["a b", "*"] }] }],
+  [[{ args: [{ flags: "-f" }] }, { args: [{ flags: "-f", repeat: true }] }]],
+  [[{ cwd: OWN }, {}]],
+  [[{}, { cwd: OWN }]],
+  [[{ runAs: "0:0" }, { runAs: "0:4" }, { runAs: { anyone: true } }]],
+  [[{ command: "/usr/share/tool" }, { command: { in: "/usr/share" } }]],
 ])("%j draws none", async (rules) => {
   expect(await warningsFor(rules)).toEqual([]);
+});
+
+test.each([
+  ["args: [restart nginx]", "args: [restart, nginx]"],
+  ['args: "restart nginx"', "args: [restart, nginx]"],
+  ['args: ["*"]', "args: any"],
+  ['args: [""]', "args: []"],
+  ['args: [status, "*"]', "args: [status, { any: true }]"],
+  ["args: [/usr/share/*]", "args: [{ under: /usr/share }]"],
+  ["args: [restart, app-*.service]", 'args: [restart, { pattern: "app-[^/]*\\\\.service" }]'],
+  ["command: /bin/echo restart nginx", "command: /bin/echo and args: [restart, nginx]"],
+  ["command: /usr/share/*", "command: { in: /usr/share }"],
+  ["env: { allow: any }", 'env: { allow: ["*"] }'],
+])("the sudoers habit %s draws one warning, with the line that was meant", async (line, meant) => {
+  const warningsWith = async (text) => {
+    const lines = ["name: a", "callers: { sameUser: true }", ...text.split(" and ")];
+    if (!text.startsWith("command")) lines.push("command: /bin/echo");
+    return lint(await loadPolicy(save(`version: 1\nrules:\n  - ${lines.join("\n    ")}\n`)), "given");
+  };
+  expect((await warningsWith(line)).map(({ hint }) => hint)).toEqual([
+    expect.stringContaining(`did you mean ${meant}?`),
+  ]);
+  expect(await warningsWith(meant)).toEqual([]);
+});
+
+test.each([
+  "// for the deploy job\nversion: 1\n",
+  "version: 1 // the only one\n",
+  "version: 1\nrules:\n  // none yet\n",
+  "version: 1\nrules:\n  - name: a\n    // who\n    callers: { sameUser: true }\n    command: /bin/echo\n",
+  "version: 1\nrules:\n  - name: a\n    callers: { sameUser: true } // who\n    command: /bin/echo\n",
+  "version: 1\nrules:\n  - name: a\n    callers: { sameUser: true }\n    command: /bin/echo // what\n",
+  "version: 1\nrules:\n  - name: a\n    callers: { sameUser: true }\n    command: /bin/echo\n    args: any // all\n",
+  '{\n  // JSON with comments\n  "version": 1\n}\n',
+  '{\n  "version": 1, // JSON with comments\n  "rules": []\n}\n',
+])("a // comment gets a hint (%#)", async (text) => {
+  const { policy, problems } = await inspect(save(text), {}, "ignore");
+  const all = problems.length > 0 ? problems : await lint(policy, "given");
+  expect(all.map(({ hint }) => hint)).toContain('a comment begins with "#", not with "//"');
+});
+
+test("a folder of commands, or one on the search path, that others can write draws a warning", async () => {
+  const folder = tempDir();
+  chmodSync(folder, 0o777);
+  const policy = await loadForRoot({ command: { in: folder } }, { searchPath: [folder, "/usr/bin"] });
+  expect(await messagesFor(policy)).toEqual(
+    ["others can put commands in", "which others can write"].map((part) => expect.stringContaining(part)),
+  );
 });
 
 test("a shell is recognised behind a symlink", async () => {

@@ -1,9 +1,11 @@
 import { chmodSync, mkdirSync, readdirSync, readFileSync } from "node:fs";
+import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { parse } from "yaml";
 import { z } from "zod";
 import { loadPolicy } from "../../../src/policy/index.js";
 import { jsonSchema } from "../../../src/tools/policy/json-schema.js";
+import { showSuggestions, suggest } from "../../../src/tools/policy/suggest.js";
 import { afterMounting, allows, CALLER, OTHER, save, withRules } from "../../policy/support.js";
 import { asUser, CLI, exec, PACKAGE, peerexec, rootTest, tempDir, UID } from "../../support/system.js";
 
@@ -49,6 +51,21 @@ describe("policy check", () => {
     chmodSync(path, 0o666);
     const { problems } = await json("check", path);
     expect(problems.map(({ message }) => message).join()).toMatch(/writable by everyone.*test failed/);
+  });
+
+  test("names the rules that refuse USR1 for want of a signals key, and passes --strict", async () => {
+    const path = save(
+      withRules([
+        { runAs: OTHER },
+        { args: "a", runAs: "caller" },
+        { args: "b", runAs: OTHER, signals: [] },
+        { args: "c", runAs: "root" },
+      ]),
+    );
+    expect(await json("check", "--strict", path)).toMatchObject({
+      code: 0,
+      problems: [{ severity: "note", message: expect.stringMatching(/but USR1 to the commands of r0, r3$/) }],
+    });
   });
 
   test("serves an ordinary user with a policy that is meant for root", async () => {
@@ -191,6 +208,57 @@ describe("policy suggest", () => {
     for (const [args, how, allowed] of questions)
       expect(await allows(draft, ["echo", ...args], how)).toBe(allowed);
     expect(JSON.parse((await policy("suggest", "--json", log)).stdout)).toEqual(parse(stdout));
+  });
+
+  test("drafts flags where requests differ in them, and literals where they do not", async () => {
+    const lines = ["logs -f web", "logs --tail 5 -t db", "logs --tail=20 web", "ps -a x", "ps -a y"];
+    const { stdout } = await policy(
+      "suggest",
+      logOf(...lines.map((line) => ({ argv: ["echo", ...line.split(" ")] }))),
+    );
+    expect(parse(stdout).rules.map(({ args }) => args)).toEqual([
+      [
+        "logs",
+        { flags: ["-f", "-t"], options: { "--tail": { oneOf: ["5", "20"] } } },
+        { oneOf: ["web", "db"] },
+      ],
+      ["ps", "-a", { oneOf: ["x", "y"] }],
+    ]);
+    expect(stdout.match(/any combination/g)).toHaveLength(1);
+  });
+
+  test("drafts for a refused Check, a user with a group, and a path in the caller's folder", async () => {
+    const log = logOf(
+      { argv: ["true"], call: "/peerexec.v1.PeerExecService/Check", options: { user: "0:4" } },
+      { argv: [], call: "/peerexec.v1.PeerExecService/Kill" },
+      { argv: ["ls", "./build"], callerCwd: "/srv" },
+      { argv: ["id"], callerCwd: "/srv" },
+    );
+    const { stdout, stderr } = await policy("suggest", log);
+    expect([stderr, ...parse(stdout).rules.map(({ runAs, cwd }) => runAs ?? cwd)]).toEqual([
+      "",
+      "0:4",
+      { inherit: true },
+      undefined,
+    ]);
+  });
+
+  test("its draft permits every request that it was made from, and no word that none had", async () => {
+    const word = fc.constantFrom("-n", "-m", "--all", "--all=5", "--all=x", "--", "5", "x", "-");
+    const holds = fc.asyncProperty(
+      fc.array(fc.array(word, { maxLength: 4 }), { maxLength: 25, size: "max" }),
+      async (all) => {
+        const denial = { event: "deny", status: "PermissionDenied", caller: { uid: CALLER } };
+        const draft = await loadPolicy(
+          save(showSuggestions(await suggest(all.map((args) => ({ ...denial, argv: ["echo", ...args] }))))),
+        );
+        for (const args of all) {
+          expect(await allows(draft, ["echo", ...args])).toBe(true);
+          expect(await allows(draft, ["echo", "--force", ...args])).toBe(false);
+        }
+      },
+    );
+    await fc.assert(holds, { seed: 1, numRuns: Number(process.env.PEEREXEC_TEST_RUNS ?? 40) });
   });
 
   test("keeps whatever a caller typed as text", async () => {
