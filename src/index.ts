@@ -1,11 +1,14 @@
 export { type Client, connect } from "./client/client.js";
 export type { RemoteProcess } from "./client/process.js";
 export type {
+  CheckOptions,
+  CheckResult,
   CommandOptions,
   ConnectOptions,
   Ending,
   Identity,
   JobInfo,
+  OfferOptions,
   RuleInfo,
   RunOptions,
   RunResult,

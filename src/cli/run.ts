@@ -42,6 +42,12 @@ function variablesOf(given: RunFlags["env"] = []): Record<string, Buffer> {
   return Object.fromEntries([...new Map(given)].flatMap(([name, value]) => (value ? [[name, value]] : [])));
 }
 
+function ownVariables(): Record<string, Buffer> {
+  return Object.fromEntries(
+    Object.keys(process.env).map((name) => [name, rawBytes(rawVariable(name) ?? "")]),
+  );
+}
+
 /** A relative folder is taken from the caller's own, with `..` and links as `chdir` takes them. */
 function absoluteFolder(text: string): Buffer {
   const path = rawBytes(text);
@@ -101,6 +107,8 @@ async function run(words: string[], flags: RunFlags): Promise<number> {
     user: flags.user,
     cwd: flags.workdir === undefined ? undefined : absoluteFolder(flags.workdir),
     env: variablesOf(flags.env),
+    // What is relayed may cross a proxy, which drops descriptors.
+    offer: { cwd: flags.stream ? "path" : true, env: ownVariables() },
     timeoutMs: flags.timeout,
     fds: Object.fromEntries((flags.fd ?? []).map((fd) => [fd, fd])),
   };
@@ -120,7 +128,7 @@ export function define(program: Command): void {
     .argument("<command...>", "the command and its arguments; options end here")
     .passThroughOptions()
     .option("-u, --user <user>", "run as this one of the rule's users", parsedBy(nonEmpty))
-    .option("-w, --workdir <dir>", "run in this folder; a relative one starts from yours", parsedBy(nonEmpty))
+    .option("-w, --workdir <dir>", "run in this folder; . is yours", parsedBy(nonEmpty))
     .option("-e, --env <name=value>", "set a variable; a bare name takes your value", repeated(parseVariable))
     .option("-n, --no-stdin", "give the command /dev/null as input")
     .option("-i, --interactive", "accepted for habit's sake: input is forwarded anyway")

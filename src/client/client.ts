@@ -1,6 +1,7 @@
 import type { ClientUnaryCall, ServiceError } from "@grpc/grpc-js";
 import { Code, PeerExecError } from "../wire/errors.js";
 import type {
+  CheckResponse,
   ListJobsResponse,
   ListRulesResponse,
   PeerExecServiceClient,
@@ -8,10 +9,22 @@ import type {
   WhoamiResponse,
 } from "../wire/gen/peerexec/v1/peerexec.js";
 import { type Link, openLink } from "./link.js";
-import { aborted, bytesOf, endingOf, errorOf, startOf, terminalOf, wholeNumber } from "./messages.js";
+import {
+  aborted,
+  bytesOf,
+  endingOf,
+  errorOf,
+  numberInCommand,
+  startOf,
+  terminalOf,
+  wholeNumber,
+} from "./messages.js";
+import { makeOffer } from "./offer.js";
 import { type RemoteProcess, remoteProcess } from "./process.js";
 import { RunCall, type RunListener } from "./run-call.js";
 import type {
+  CheckOptions,
+  CheckResult,
   CommandOptions,
   ConnectOptions,
   Ending,
@@ -120,6 +133,20 @@ export class Client {
     return { id: started.auditId, ...started };
   }
 
+  /** Resolves if the policy allows the command, and rejects as `run` would. Starts nothing. */
+  async check(command: Text, args: readonly Text[] = [], options: CheckOptions = {}): Promise<CheckResult> {
+    const { tty, offer, fds = {}, detach = false } = options;
+    const terminal = tty === true ? { rows: 24, columns: 80 } : tty || undefined;
+    const start = startOf(command, args, { ...options, tty: terminal, stdin: !detach }, detach);
+    // Only their numbers count, so none is sent.
+    const descriptors = Object.keys(fds).map((key) => ({ number: numberInCommand(key), url: "inode://0/0" }));
+    const answer = await this.#call<CheckResponse>((stub, respond, { connection }) => {
+      const offered = offer && makeOffer(connection, offer).offer;
+      return stub.check({ start: { ...start, descriptors, offer: offered } }, respond);
+    }, options);
+    return { ...answer, cwd: answer.cwd.toString() };
+  }
+
   async whoami(options?: Abortable): Promise<Identity> {
     const { user, exe, cgroup, unit, container, serverVersion, ...ids } = await this.#call<WhoamiResponse>(
       (stub, respond) => stub.whoami({}, respond),
@@ -174,6 +201,14 @@ export class Client {
     this.#link = undefined;
   }
 
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.close();
+  }
+
   /** Makes a call in the turn in which its link is chosen, before anything can retire that. */
   async #onLink<T>(makeCall: (link: Link) => T | Promise<T>): Promise<T> {
     // Calls that waited for the same new link may fill it.
@@ -203,19 +238,20 @@ export class Client {
   }
 
   #call<Response>(
-    send: (stub: PeerExecServiceClient, respond: Respond<Response>) => ClientUnaryCall,
+    send: (stub: PeerExecServiceClient, respond: Respond<Response>, link: Link) => ClientUnaryCall,
     { signal }: Abortable = {},
   ): Promise<Response> {
     return this.#onLink(
       (link) =>
         new Promise<Response>((resolve, reject) => {
           if (signal?.aborted) throw aborted(signal);
-          const call = send(link.stub, (error, response) => {
+          const respond: Respond<Response> = (error, response) => {
             release(error?.code);
             signal?.removeEventListener("abort", cancel);
             if (error) reject(signal?.aborted ? aborted(signal) : errorOf(error, link.lost));
             else resolve(response);
-          });
+          };
+          const call = send(link.stub, respond, link);
           const release = link.hold();
           const cancel = (): void => void setImmediate(() => call.cancel());
           signal?.addEventListener("abort", cancel);

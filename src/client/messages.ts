@@ -15,6 +15,8 @@ export function wholeNumber(value: number, what: string, least = 0, most = 2 ** 
   throw new PeerExecError(Code.InvalidArgument, `${what} must be a whole number from ${least} to ${most}`);
 }
 
+export const numberInCommand = (key: string): number => wholeNumber(Number(key), "a key of fds", 0, 1023);
+
 export function terminalOf({ rows, columns, modes, background }: TerminalOptions, term = ""): Terminal {
   const flags = (value: number): number => wholeNumber(value, "a flag of modes", 0, 2 ** 32 - 1);
   return {
@@ -31,7 +33,7 @@ export function terminalOf({ rows, columns, modes, background }: TerminalOptions
   };
 }
 
-/** All of the request but its descriptors, which belong to a connection. */
+/** All of the request but its descriptors and its offer, which belong to a connection. */
 export function startOf(command: Text, args: readonly Text[], options: SpawnOptions, detach: boolean): Start {
   if (!Array.isArray(args)) throw new PeerExecError(Code.InvalidArgument, "the arguments must be an array");
   const { user = "", cwd = "", env = {}, timeoutMs, tty } = options;

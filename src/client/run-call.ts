@@ -9,7 +9,8 @@ import {
 } from "../wire/gen/peerexec/v1/peerexec.js";
 import { decodeResponse, encodeRequest } from "../wire/run-codec.js";
 import type { Link } from "./link.js";
-import { aborted, endingOf, errorOf, wholeNumber } from "./messages.js";
+import { aborted, endingOf, errorOf, numberInCommand, wholeNumber } from "./messages.js";
+import { makeOffer } from "./offer.js";
 import type { CommandOptions, Ending, Started } from "./types.js";
 
 /** Far below any server's limit on a message. */
@@ -23,7 +24,7 @@ export interface RunListener {
 
 function sendDescriptors({ connection }: Link, fds: CommandOptions["fds"] = {}): Start["descriptors"] {
   return Object.entries(fds).map(([key, fd]) => {
-    const number = wholeNumber(Number(key), "a key of fds", 0, 1023);
+    const number = numberInCommand(key);
     try {
       return { number, url: connection.descriptors.send(wholeNumber(fd, "a descriptor")) };
     } catch (error) {
@@ -40,9 +41,11 @@ export class RunCall {
   #started: Started | undefined;
   #answered = false;
 
-  constructor(link: Link, start: Start, { fds, signal }: CommandOptions, listener: RunListener) {
+  constructor(link: Link, start: Start, { fds, offer, signal }: CommandOptions, listener: RunListener) {
     if (signal?.aborted) throw aborted(signal);
     const descriptors = sendDescriptors(link, fds);
+    const offering = offer && makeOffer(link.connection, offer);
+    const hasNoInput = start.noStdin && !start.terminal;
     const call = link.stub.makeBidiStreamRequest(
       PeerExecServiceService.run.path,
       encodeRequest,
@@ -59,7 +62,11 @@ export class RunCall {
         if (message.$case === "started") {
           const { id, pid, jobControl } = message.value;
           this.#started = { auditId: id, pid, ...(jobControl && { jobControl }) };
+          if (hasNoInput) this.endInput();
           listener.started?.(this.#started);
+        } else if (message.$case === "wanted" && !call.writableEnded) {
+          const variables = offering?.valuesFor(message.value.variables) ?? [];
+          call.write({ message: { $case: "values", value: { variables } } });
         } else if (message.$case === "stdout" || message.$case === "stderr") {
           listener.output?.(message.$case, message.value);
         } else if (message.$case === "stopped") {
@@ -89,8 +96,9 @@ export class RunCall {
         else call.on("end", settle).resume();
       });
     });
-    call.write({ message: { $case: "start", value: { ...start, descriptors } } });
-    if (start.noStdin && !start.terminal) call.end();
+    call.write({ message: { $case: "start", value: { ...start, descriptors, offer: offering?.offer } } });
+    // The server may still ask for values.
+    if (hasNoInput && !offering?.offer.variables.length) call.end();
   }
 
   get auditId(): string | undefined {

@@ -9,11 +9,23 @@ export interface ConnectOptions {
   readonly signal?: AbortSignal;
 }
 
+/** For the rule to take from. Unlike `cwd` and `env`, what it does not name is ignored. */
+export interface OfferOptions {
+  /**
+   * Offers this process's folder, for `cwd.inherit`. A descriptor of it goes along, as proof for a server
+   * that cannot inspect this process; "path" leaves that out.
+   */
+  readonly cwd?: boolean | "path";
+  /** Such as `process.env`, for `env.inherit`. The server gets the names, and only the values that the rule takes. */
+  readonly env?: Readonly<Record<string, Text | undefined>>;
+}
+
 export interface CommandOptions {
   /** A name or UID from the rule's `runAs` list. */
   readonly user?: string | number;
   readonly cwd?: Text;
   readonly env?: Readonly<Record<string, Text>>;
+  readonly offer?: OfferOptions;
   /** May only shorten the rule's time-out. */
   readonly timeoutMs?: number;
   /**
@@ -60,6 +72,23 @@ export interface RunOptions extends CommandOptions {
   readonly encoding?: "utf8" | "buffer";
   /** Bytes of each output. More ends the command and rejects with ResourceExhausted. Default 100 MB. */
   readonly maxBuffer?: number;
+}
+
+export interface CheckOptions extends CommandOptions {
+  /** Asks for a terminal, as `spawn` can. */
+  readonly tty?: boolean | TerminalOptions;
+  /** Asks for what `detach` does. */
+  readonly detach?: boolean;
+}
+
+/** How an allowed request would run. */
+export interface CheckResult {
+  /** The absolute path that would be executed. */
+  readonly command: string;
+  readonly rule: string;
+  /** A name, or a decimal UID that has none. */
+  readonly runAs: string;
+  readonly cwd: string;
 }
 
 export interface Started {
