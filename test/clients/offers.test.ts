@@ -17,6 +17,7 @@ test("run offers its folder and variables byte for byte, and a rule without the 
   const ways = ["px", "px -n", "px --stream", "px -d"];
   await server.sh(`${enter}; ${ways.map((way) => `${way} ${show}`).join("; ")}`);
   await expect.poll(() => readFileSync(`${server.dir}/out`, "latin1")).toBe("\xfd \xfe  \n".repeat(4));
+  expect((await server.sh("px -w . sh -c pwd")).stdout).toBe(`${realpathSync(server.dir)}\n`);
   await server.reload([SHELL]);
   expect((await server.sh(`${enter}; px sh -c '${SHOW[1]}'`)).stdout).toBe("/\n");
 });

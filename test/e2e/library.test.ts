@@ -1,5 +1,6 @@
 import { once, setMaxListeners } from "node:events";
-import { closeSync, openSync, readFileSync } from "node:fs";
+import { closeSync, mkdirSync, openSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { resolve } from "node:path";
 import { text } from "node:stream/consumers";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
@@ -244,4 +245,27 @@ test("thousands of cancels, in turn or at once, leave the client's other command
   cat.stdin.end("still here");
   expect(await cat.result).toMatchObject({ exitCode: 0 });
   expect(String(cat.stdout.read())).toBe("still here");
+});
+
+test("bundled as the library's page says, a program runs, and await using ends its commands", async () => {
+  const server = await serve();
+  const dir = tempDir();
+  mkdirSync(`${dir}/node_modules`);
+  symlinkSync(resolve("node_modules/ffi-rs"), `${dir}/node_modules/ffi-rs`);
+  symlinkSync(PACKAGE, `${dir}/node_modules/peerexec`);
+  const program = `import { connect } from "peerexec";
+    async function begin() {
+      await using client = await connect();
+      const { started, result } = client.spawn("sleep", ["50"]);
+      await started;
+      return { ended: result.catch(() => "ended") };
+    }
+    begin().then(({ ended }) => ended).then(console.log);`;
+  writeFileSync(`${dir}/app.ts`, program);
+  const env = { PATH: `${resolve("node_modules/.bin")}:${process.env.PATH}`, PEEREXEC_SOCKET: server.socket };
+  for (const [, line] of readFileSync("docs/library.md", "utf8").matchAll(/```sh\n(esbuild .*?)```/gs))
+    expect((await exec(["sh", "-c", line], { cwd: dir, env })).code).toBe(0);
+  rmSync(`${dir}/node_modules/peerexec`);
+  for (const bundle of ["app.cjs", "app.mjs"])
+    expect(await exec([NODE, bundle], { cwd: dir, env })).toMatchObject({ stdout: "ended\n", stderr: "" });
 });

@@ -108,7 +108,16 @@ test("the environment is the rule's alone, and its values stay out of the log", 
       .map((line) => line.split("=")),
   );
   const caller = ["GID", "PID", "UID"].map((id) => `PEEREXEC_CALLER_${id}`);
-  expect(Object.keys(env).sort()).toEqual(["HOME", "LANG", "LOGNAME", "MODE", "PATH", ...caller, "USER"]);
+  expect(Object.keys(env).sort()).toEqual([
+    "HOME",
+    "LANG",
+    "LOGNAME",
+    "MODE",
+    "PATH",
+    ...caller,
+    "SHELL",
+    "USER",
+  ]);
   expect(env).toMatchObject({
     LANG: "asked-value",
     MODE: "fixed-value",
