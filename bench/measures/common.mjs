@@ -1,7 +1,7 @@
 // A measure returns `{ title, unit, samples, base, targets }`: `samples` has the values by name, and
 // the table shows each median as a multiple of the one named `base`.
 import { median, shuffled } from "../support/stats.mjs";
-import { CALLERS, CLI, TARGET } from "../support/world.mjs";
+import { CALLERS, CLI, PEERDO, TARGET } from "../support/world.mjs";
 
 export const FLOOR = { kind: "program", prefix: [] };
 
@@ -16,6 +16,8 @@ export const RULE = {
 export const library = ({ socket }) => ({ kind: "library", socket });
 
 export const cliOf = ({ socket }) => [process.execPath, CLI, "run", "-s", socket];
+
+export const peerdoOf = ({ socket }) => [PEERDO, "-s", socket];
 
 /** A target for one median as a multiple of another. It has no value if a peer is missing. */
 export function ratio(samples, name, base, bound) {

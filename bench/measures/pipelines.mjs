@@ -1,5 +1,5 @@
 // The same producer and consumer, joined in several ways.
-import { cliOf } from "./common.mjs";
+import { cliOf, peerdoOf } from "./common.mjs";
 
 /** What `cat` uses. Smaller blocks would slow the plain pipe, and so flatter the ratios. */
 const BLOCK = 128 * 1024;
@@ -13,6 +13,7 @@ export function partsOf(server, bytes) {
     source: `/bin/dd if=/dev/zero bs=${BLOCK} count=${bytes / BLOCK} status=none`,
     sink: `/bin/dd of=/dev/null bs=${BLOCK}`,
     run: cliOf(server).map(quoted).join(" "),
+    peerdo: peerdoOf(server).map(quoted).join(" "),
   };
 }
 

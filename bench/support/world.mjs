@@ -7,6 +7,7 @@ import { fileURLToPath } from "node:url";
 export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 export const PACKAGE = JSON.parse(readFileSync(`${ROOT}package.json`, "utf8"));
 export const CLI = ROOT + PACKAGE.bin.peerexec;
+export const PEERDO = ROOT + PACKAGE.bin.peerdo;
 
 /** Whom commands run as. */
 export const TARGET = { name: "target", uid: 64100 };
