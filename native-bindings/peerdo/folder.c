@@ -4,7 +4,6 @@
 #include <limits.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 // NULL if the folder was removed, or lies outside this process's root.
@@ -14,6 +13,10 @@ const char *own_folder(void) {
 }
 
 int open_own_folder(void) { return own_folder() ? open(".", O_RDONLY | O_DIRECTORY | O_CLOEXEC) : -1; }
+
+bool is_same_file(const struct stat *a, const struct stat *b) {
+  return a->st_dev == b->st_dev && a->st_ino == b->st_ino;
+}
 
 // The server knows nothing of this process's folder unless a rule takes it.
 void make_paths_absolute(struct options *options) {
@@ -32,16 +35,35 @@ void make_paths_absolute(struct options *options) {
   *options->argv = strcat(command, name + (strcmp(command, "/") == 0));
 }
 
-// An argument that looks as if it meant a file in this process's folder, or NULL. Programs that call
-// sudo count on that folder, so for them the name of a file that is there is enough. Not in /, where
-// services stand and commands start by default, and where `run` or `dev` are words before they are files.
+// Programs that call sudo count on their folder, so for them the name of a file that is there may mean it.
+// Not in /, where services stand by default, and where `run` or `dev` are words before they are files.
+static bool names_own_file(const struct options *options, const char *word, struct stat *facts) {
+  return options->name == AS_SUDO && *word != '/' && own_folder() && strcmp(own_folder(), "/") != 0 &&
+         lstat(word, facts) == 0;
+}
+
+// An argument that looks as if it meant a file in this process's folder, or NULL.
 const char *relative_argument(const struct options *options) {
-  bool by_name = options->name == AS_SUDO && own_folder() && strcmp(own_folder(), "/") != 0;
   for (char **word = options->argv + 1; *word; word++) {
     const char *rest = after(*word, "..") ?: after(*word, ".");
-    if (rest && (*rest == '\0' || *rest == '/')) return *word;
     struct stat facts;
-    if (by_name && **word != '/' && lstat(*word, &facts) == 0) return *word;
+    if ((rest && (*rest == '\0' || *rest == '/')) || names_own_file(options, *word, &facts)) return *word;
   }
   return NULL;
+}
+
+// The server refuses ./build if the command starts in another folder, but cannot tell `build` from a word.
+// Nor can this process. It refuses what could do harm: a name that leads to another file from there.
+void refuse_namesakes(const struct options *options, struct slice folder) {
+  if (!own_folder() || equals(folder, own_folder()) || folder.size == 0) return;
+  const char *slash = equals(folder, "/") ? "" : "/";
+  for (char **word = options->argv + 1; *word; word++) {
+    struct stat mine, other;
+    if (!names_own_file(options, *word, &mine)) continue;
+    char path[2 * PATH_MAX];
+    snprintf(path, sizeof path, "%.*s%s%s", (int)folder.size, folder.data, slash, *word);
+    if (lstat(path, &other) == 0 ? !is_same_file(&mine, &other) : errno == EACCES)
+      fail("%s would mean %s, not the one in your folder; give its full path, or give the rule cwd.inherit",
+           *word, path);
+  }
 }

@@ -1,4 +1,5 @@
 #include "peerdo.h"
+#include "fields.h"
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -14,14 +15,14 @@ static const char *setting(const char *name) {
   return value && *value ? value : NULL;
 }
 
-// The server sets the first variable, and its command leads a process group. So does a job of a shell that
-// the server started, but shells set the second.
-static bool is_servers_command(void) {
-  return getenv("PEEREXEC_CALLER_PID") && getpgrp() == getpid() && !getenv("SHLVL");
+// The server sets the first variable, and starts a command by its path as the leader of a process group.
+// So may a shell that the server started, but shells set the second.
+static bool is_servers_command(const char *path) {
+  return getenv("PEEREXEC_CALLER_PID") && *path == '/' && getpgrp() == getpid() && !getenv("SHLVL");
 }
 
 static void read_command_line(int argc, char **argv) {
-  char *slash = strrchr(argv[0], '/');
+  char *path = argv[0], *slash = strrchr(path, '/');
   program_name = argv[0] = slash ? slash + 1 : argv[0];
   options.name = strcmp(argv[0], "peerdo") == 0 ? AS_PEERDO
                  : strcmp(argv[0], "sudo") == 0 ? AS_SUDO
@@ -37,11 +38,11 @@ static void read_command_line(int argc, char **argv) {
   if (options.name == AS_PEERDO) parse_peerdo(&options, argc, argv);
   else if (options.name == AS_SUDO) parse_sudo(&options, argc, argv);
   else options.argv = argv;
-  if (options.name == AS_COMMAND && is_servers_command())
-    fail("the server's %s is a link to peerdo, which would ask the server for %s again; name the real "
-         "program in "
-         "the rule, or keep the link out of the server's search path",
-         argv[0], argv[0]);
+  if (options.name == AS_COMMAND && is_servers_command(path))
+    fail(
+        "the server's %s is a link to peerdo, which would ask the server for %s again; let the rule name the "
+        "real program",
+        path, argv[0]);
   make_paths_absolute(&options);
 }
 
@@ -58,15 +59,15 @@ static int report_failed_call(void) {
   return call.status == STATUS_NOT_FOUND ? EXIT_NOT_FOUND : failure_code;
 }
 
-// A server from before offers would ignore this process's folder, and take a relative path in its own. It
-// is known by its lack of Check, and is then asked for the folder outright, which it grants or denies.
-static bool require_folder_of_old_server(const char *argument) {
+// Asks where the command would start. True for a server from before offers, which is known by its lack of
+// Check and would take a relative path in its own folder: it is asked for this one outright.
+static bool guard_folder(const char *argument) {
   put_start(&server, &call, &options, NULL);
-  await_answer(&server, &call, "Check");
+  struct slice answer = await_answer(&server, &call, "Check");
   bool is_old = call.status == STATUS_UNIMPLEMENTED;
   if (!is_old && call.status != STATUS_OK) exit(report_failed_call());
-  if (is_old && !(options.cwd = own_folder()))
-    fail("%s is relative to a folder that no longer exists", argument);
+  if (!is_old) refuse_namesakes(&options, find_bytes(answer, CHECK_RESPONSE__CWD));
+  else if (!(options.cwd = own_folder())) fail("%s is relative to a folder that no longer exists", argument);
   reset_call(&call);
   return is_old;
 }
@@ -84,7 +85,7 @@ int main(int argc, char **argv) {
   if (options.action != RUN) return list_rules(&server, &call, &options);
 
   const char *relative = options.cwd ? NULL : relative_argument(&options);
-  bool folder_required = relative && require_folder_of_old_server(relative);
+  bool folder_required = relative && guard_folder(relative);
   struct streams streams = plan_streams(&options);
   run(&server, &call, &options, &streams);
   if (folder_required && call.status == STATUS_PERMISSION_DENIED)

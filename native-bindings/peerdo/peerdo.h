@@ -22,7 +22,7 @@
 #include <getopt.h>
 #include <poll.h>
 #include <stdio.h>
-#include <sys/types.h>
+#include <sys/stat.h>
 #include <termios.h>
 
 enum { EXIT_TIMED_OUT = 124, EXIT_FAILED, EXIT_REFUSED, EXIT_NOT_FOUND };
@@ -60,8 +60,10 @@ void set_variable(struct options *options, const char *text, size_t size);
 // folder.c
 const char *own_folder(void);
 int open_own_folder(void);
+bool is_same_file(const struct stat *a, const struct stat *b);
 void make_paths_absolute(struct options *options);
 const char *relative_argument(const struct options *options);
+void refuse_namesakes(const struct options *options, struct slice folder);
 
 // streams.c
 struct streams {

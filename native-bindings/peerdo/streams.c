@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 // Something that is open only the other way round, so that using it fails with EBADF. An empty root has
@@ -25,8 +24,7 @@ void fill_closed_streams(void) {
 
 static bool same_file(int a, int b) {
   struct stat first, second;
-  return fstat(a, &first) == 0 && fstat(b, &second) == 0 && first.st_dev == second.st_dev &&
-         first.st_ino == second.st_ino;
+  return fstat(a, &first) == 0 && fstat(b, &second) == 0 && is_same_file(&first, &second);
 }
 
 static bool is_pipe(int fd) {

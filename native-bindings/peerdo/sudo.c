@@ -24,6 +24,7 @@ static const struct option NAMES[] = {
     {"edit", no_argument, NULL, 'e'},
     {"group", optional_argument, NULL, 'g'},
     {"help", no_argument, NULL, 'h'},
+    {"host", required_argument, NULL, 'h'},
     {"list", no_argument, NULL, 'l'},
     {"login", no_argument, NULL, 'i'},
     {"no-update", no_argument, NULL, 'N'},
@@ -111,7 +112,7 @@ void parse_sudo(struct options *options, int argc, char **argv) {
     case 'v': options->action = VALIDATE; break;
     case 'h':
       // With a word after it, sudo takes it for a host. Success would say that the command had run.
-      if (argc > 2) fail("-h goes alone: commands run on this host only");
+      if (argc > 2 || optarg) fail("-h goes alone: commands run on this host only");
       fputs(HELP, stdout);
       exit(finish_printing());
     case 'V':

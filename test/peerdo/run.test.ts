@@ -137,7 +137,7 @@ test("under another name it runs that command, and never itself", async () => {
   const env = { set: { PEEREXEC_SOCKET: server.socket } };
   await server.reload([{ ...SHELL, command: `${server.bin}/loop`, env }]);
   const { code, stderr } = await server.peerdo([`${server.bin}/loop`]);
-  expect([code, stderr]).toEqual([125, expect.stringContaining("the server's loop is a link to peerdo")]);
+  expect([code, stderr]).toEqual([125, expect.stringContaining(`${server.bin}/loop is a link to peerdo`)]);
 });
 
 rootTest("a server of another user hears nothing unless it is trusted", async () => {
