@@ -23,7 +23,7 @@ static size_t order_count;
 static int overdue_signal;
 static int64_t deadline;
 
-static int64_t now_ms(void) {
+int64_t now_ms(void) {
   struct timespec time;
   clock_gettime(CLOCK_MONOTONIC, &time);
   return time.tv_sec * INT64_C(1000) + time.tv_nsec / 1000000;

@@ -143,6 +143,7 @@ void give_order(struct order order);
 bool advance_orders(void);
 // The link that takes the place of the first after a GOAWAY, or NULL.
 struct link *second_link(void);
+int64_t now_ms(void);
 // For how many milliseconds the next wait may last, or -1.
 int patience_left(void);
 

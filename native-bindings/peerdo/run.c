@@ -12,6 +12,8 @@
 enum { LOOK_MS = 100 };
 // How long a line is left for a program further on in the pipeline, which may be asking for a password.
 enum { COURTESY_MS = 50 };
+// How long the news of a stop may take that SIGCONT has already undone.
+enum { OVERTAKEN_MS = 1000 };
 
 struct job {
   struct call *call;
@@ -19,6 +21,9 @@ struct job {
   bool asked_for_values, started, has_terminal, has_job_control;
   // Whether the command is in the foreground of its own terminal.
   bool has_keyboard;
+  // A script stops at once, so `fg` can come before its command has stopped.
+  bool stop_asked;
+  int64_t overtaken_until;
   // Of the first message, if it is output.
   size_t written;
   // For each of the command's descriptors 1 and 2, why writing failed.
@@ -47,8 +52,13 @@ static void take_signals(struct job *job);
 // The command has stopped, so this process does, for its shell to see.
 static void follow_stop(struct job *job, int signal) {
   bool wants_keyboard = job->has_terminal && (signal == SIGTTIN || signal == SIGTTOU);
-  if (wants_keyboard) job->streams.shares_keyboard = false;
-  if (!wants_keyboard || job->has_keyboard || !is_foreground()) {
+  // Some programs catch those two, and then stop themselves by SIGSTOP.
+  if (job->has_terminal && signal != SIGTSTP) job->streams.shares_keyboard = false;
+  take_signals(job);
+  bool is_overtaken = now_ms() < job->overtaken_until;
+  job->stop_asked = false;
+  job->overtaken_until = 0;
+  if (!is_overtaken && (!wants_keyboard || job->has_keyboard || !is_foreground())) {
     // A raw terminal has not sent Ctrl-Z to the rest of the pipeline or script.
     bool with_group = is_raw() || wants_keyboard;
     release_terminal();
@@ -68,10 +78,14 @@ static void on_signal(struct job *job, int signal) {
   } else if (signal == SIGTSTP && !job->started) {
     stop_self(SIGTSTP, false);
   } else if (signal == SIGTSTP) {
+    job->stop_asked = true;
+    job->overtaken_until = 0;
     // Without job control the command leads a session, where the kernel discards SIGTSTP.
     if (job->has_job_control) give_order((struct order){.kind = ORDER_SIGNAL, .number = SIGTSTP});
     else give_order((struct order){.kind = ORDER_SUSPEND, .number = SIGSTOP});
   } else if (signal == SIGCONT) {
+    if (job->stop_asked) job->overtaken_until = now_ms() + OVERTAKEN_MS;
+    job->stop_asked = false;
     settle_keyboard(job);
   } else if (signal != SIGWINCH) {
     die_of(signal);

@@ -47,11 +47,11 @@ int watch_signals(bool with_terminal) {
   if (pipe2(arrivals, O_NONBLOCK | O_CLOEXEC) != 0) fail("cannot make a pipe: %s", strerror(errno));
   for (size_t i = 0; i < COUNT(FORWARDED); i++) watch(FORWARDED[i]);
   watch(SIGTSTP);
+  watch(SIGCONT);
   signal(SIGPIPE, SIG_IGN);
   // Reading from the background then fails, and does not stop a command that never wanted input.
   signal(SIGTTIN, SIG_IGN);
   if (!with_terminal) return arrivals[0];
-  watch(SIGCONT);
   watch(SIGWINCH);
   for (size_t i = 0; i < COUNT(FATAL); i++) watch(FATAL[i]);
   for (int signal = SIGRTMIN; signal <= SIGRTMAX; signal++) watch(signal);

@@ -1,6 +1,6 @@
 // peerdo's own HTTP/2, HPACK and protobuf, against nghttp2 and against bytes that no server should send.
 import { readFileSync } from "node:fs";
-import { constants } from "node:http2";
+import { constants, type ServerHttp2Stream } from "node:http2";
 import { createServer } from "node:net";
 import hpack from "hpack.js";
 import { expect, test } from "vitest";
@@ -125,6 +125,44 @@ test("after GOAWAY the command goes on, and signals take a new connection", asyn
   runs[0].end(exited(9));
   expect(await client.done).toMatchObject({ code: 9, stderr: "ready" });
   expect(server.connections).toHaveLength(2);
+});
+
+test("a stop that SIGCONT has overtaken does not leave it stopped", async () => {
+  const kills = [];
+  let run: ServerHttp2Stream;
+  const server = await mockServer({
+    Run(stream) {
+      run = stream;
+      answer(stream, STARTED, response("stderr", Buffer.from("ready")));
+    },
+    Kill: (stream) => onMessages(stream, (bytes) => kills.push({ stream, ...KillRequest.decode(bytes) })),
+  });
+  // In a group that its parent could continue, or the kernel would not stop it at all.
+  const client = server.start(["bash", "--norc", "-c", "set -m; peerdo true & echo $!; wait $!"]);
+  await expect.poll(() => client.stderr + client.stdout).toMatch(/^ready\d+\n/);
+  process.kill(Number(client.stdout), "SIGTSTP");
+  await expect.poll(() => kills).toHaveLength(1);
+  process.kill(Number(client.stdout), "SIGCONT");
+  answer(kills[0].stream);
+  kills[0].stream.end(framed(Buffer.alloc(0)));
+  await expect.poll(() => kills.map(({ signal }) => signal)).toEqual(["SIGSTOP", "SIGCONT"]);
+  run.end(exited(4));
+  expect((await client.done).code).toBe(4);
+});
+
+test("a server without Check is asked for the folder that a relative path means", async () => {
+  const folders = [];
+  const Run = (stream) =>
+    onRequests(stream, ({ value }) => {
+      folders.push(String(value.cwd));
+      refuse(stream, 7);
+    });
+  const server = await mockServer({ Run });
+  const { stderr } = await server.bash("peerdo ls ./x; sudo ls bin; peerdo ls bin; sudo ls x", {
+    cwd: "/usr",
+  });
+  expect(folders).toEqual(["/usr", "/usr", "", ""]);
+  expect(stderr.match(/is relative to your folder/g)).toHaveLength(2);
 });
 
 test("a server that never answers does not make it deaf to Ctrl-C", async () => {
