@@ -73,6 +73,12 @@ void give_order(struct order order) {
   if (!overdue_signal) renew_deadline();
 }
 
+bool is_continuing(void) {
+  for (size_t i = 0; i < order_count; i++)
+    if (orders[i].kind == ORDER_SIGNAL && orders[i].number == SIGCONT) return true;
+  return false;
+}
+
 static const char *put_request(struct buffer *message, const struct order *order) {
   if (order->kind == ORDER_RESIZE) {
     put_bytes(message, RESIZE_REQUEST__ID, held(&id));

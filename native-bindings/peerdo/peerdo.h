@@ -139,6 +139,8 @@ struct order {
 void begin_control(struct link *link, const struct options *options);
 void name_job(struct slice id);
 void give_order(struct order order);
+// Whether a SIGCONT still waits for its answer.
+bool is_continuing(void);
 // Takes the orders forward. True once for each ORDER_SUSPEND that has been carried out.
 bool advance_orders(void);
 // The link that takes the place of the first after a GOAWAY, or NULL.

@@ -84,7 +84,10 @@ static void on_signal(struct job *job, int signal) {
     if (job->has_job_control) give_order((struct order){.kind = ORDER_SIGNAL, .number = SIGTSTP});
     else give_order((struct order){.kind = ORDER_SUSPEND, .number = SIGSTOP});
   } else if (signal == SIGCONT) {
-    if (job->stop_asked) job->overtaken_until = now_ms() + OVERTAKEN_MS;
+    if (job->stop_asked) {
+      job->overtaken_until = now_ms() + OVERTAKEN_MS;
+      continue_command(job);
+    }
     job->stop_asked = false;
     settle_keyboard(job);
   } else if (signal != SIGWINCH) {
@@ -172,7 +175,8 @@ static bool awaits_foreground(const struct job *job) {
 static bool wants_input(const struct job *job) {
   if (!job->started || job->streams.input < 0 || job->call->closing || held(&job->call->unsent).size > 0)
     return false;
-  return !job->has_terminal || job->has_keyboard;
+  // A Ctrl-C that reached the terminal before the command is in its foreground would be lost.
+  return !job->has_terminal || (job->has_keyboard && !is_continuing());
 }
 
 // A command without a terminal reads lines. If the terminal gives keys, a pager further on has asked for

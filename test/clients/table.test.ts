@@ -1,7 +1,7 @@
 // Runs every case against every client, and against sudo, which is the reference.
 import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { beforeAll, describe } from "vitest";
 import { SHELL, writePolicy } from "../support/server.js";
@@ -14,6 +14,7 @@ const socket = () => `${dir}/s.sock`;
 
 beforeAll(async () => {
   dir = mkdtempSync(`${tmpdir()}/peerexec-`);
+  symlinkSync(PEERDO, `${dir}/sudo`);
   const command = [...SHELL.command, "/bin/bash", "/usr/bin/less"];
   writePolicy(`${dir}/policy.yaml`, [{ ...SHELL, command }]);
   const flags = ["--policy", `${dir}/policy.yaml`, "--socket", socket(), "--audit-log", `${dir}/audit.jsonl`];
@@ -50,12 +51,17 @@ const CLIENTS = {
   sudo: { open: sudoShell, test: testIf(canSudo, "needs root, sudo 1.9.13 and namespaces"), retry: 2 },
   peerexec: { open: (tty) => openShell([...CLI, "run", ...flagsFor(tty)]) },
   peerdo: { open: (tty) => openShell([PEERDO, ...flagsFor(tty)]) },
+  // It has no -t, and takes the terminal that its rule permits.
+  "peerdo as sudo": {
+    open: () => openShell(["env", `PEEREXEC_SOCKET=${socket()}`, `${dir}/sudo`, `-u#${UID}`]),
+    ttys: [true],
+  },
 };
 
 const hasLess = testIf(existsSync("/usr/bin/less"), "needs less");
 
-for (const [client, { open, test = hasLess, retry = 0 }] of Object.entries(CLIENTS)) {
-  for (const tty of [false, true]) {
+for (const [client, { open, test = hasLess, retry = 0, ttys = [false, true] }] of Object.entries(CLIENTS)) {
+  for (const tty of ttys) {
     describe(`${client}${tty ? " -t" : ""}`, { retry }, () => {
       for (const { name, only, except = {}, steps } of CASES) {
         const isExcepted = client in except || (tty && `${client} -t` in except);

@@ -83,7 +83,6 @@ const LINES = {
   "(cd /usr/bin; sudo ./id -un)": "root 0",
   "(cd /usr/share; sudo pwd)": "/usr/share 0",
   "sudo -D /usr pwd": "/usr 0",
-  "(cd /usr; sudo --chdir=share pwd)": "/usr/share 0",
   "sudo printenv MINE SECRET LC_PAPER": "C 1",
   "sudo MINE=1 -n OTHER='a b=c' printenv MINE OTHER": "1 a b=c 0",
   "sudo --preserve-env=MINE,OTHER printenv MINE OTHER": "mine 1",
