@@ -30,6 +30,7 @@ try_install() {
   "$1" serve --policy "$work/policy.yaml" > /dev/null &
   server=$!
   try_client "$1"
+  [ "$("${1%/*}/peerdo" echo hello)" = hello ] || fail "the peerdo beside $1 did not run echo"
 }
 
 echo "== a fresh clone: npm start, npx, npm run demo"

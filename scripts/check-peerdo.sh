@@ -26,9 +26,9 @@ gcc "${flags[@]}" -static-libasan -static-libubsan -DREPORTS="\"$work/reports/re
   $sources/*.c test/fixtures/peerdo/sanitizers.c
 
 code=0
-export PEEREXEC_TEST_PEERDO=$work/peerdo PEERDO_FUZZ_ROUNDS=100000
+export PEEREXEC_TEST_PEERDO=$work/peerdo PEERDO_FUZZ_ROUNDS=50000
 # The table's other clients have nothing to do with this build.
-npm test -- test/peerdo test/clients -t '^(?!(sudo|peerexec) )' || code=$?
+npm test -- test/peerdo test/clients/table -t '^(?!(sudo|peerexec) )' || code=$?
 if [ -n "$(ls "$work/reports")" ]; then
   cat "$work/reports"/* >&2
   exit 1

@@ -11,7 +11,7 @@ import { framed, response } from "./support.js";
 
 const SOURCE = "native-bindings/peerdo";
 const SEED = 20_261_223;
-/** .ci/run asks for more. */
+/** scripts/check-peerdo.sh asks for more. */
 const ROUNDS = Number(process.env.PEERDO_FUZZ_ROUNDS ?? 3000);
 
 /** Every byte that the daemon sends for one Run call, to a client with peerdo's settings. */

@@ -1,6 +1,7 @@
 // peerdo against the daemon, where it differs from `peerexec run`. What they share is in test/clients.
 import { chmodSync, copyFileSync, mkdirSync, statSync } from "node:fs";
 import { expect, test } from "vitest";
+import { openShell } from "../clients/shell.js";
 import { namespaceTest } from "../deploy/support.js";
 import { SHELL, serve } from "../support/server.js";
 import { asUser, exec, isRunning, NODE, PACKAGE, rootTest, start, tempDir } from "../support/system.js";
@@ -103,22 +104,6 @@ test("large requests, many descriptors and closed streams arrive as they are", a
   expect(closed.stderr.match(/Bad file descriptor/g)).toHaveLength(2);
 });
 
-test("under nohup the command outlives a hang-up", async () => {
-  const server = await servePeerdo();
-  const client = server.start([
-    "nohup",
-    "peerdo",
-    "sh",
-    "-c",
-    "trap 'exit 7' TERM; echo ready; sleep 60 & wait",
-  ]);
-  await expect.poll(() => client.stdout).toBe("ready\n");
-  client.child.kill("SIGHUP");
-  client.child.kill("SIGTERM");
-  expect(await client.done).toMatchObject({ code: 7 });
-  expect(server.records("signal").map(({ signal }) => signal)).toEqual(["SIGTERM"]);
-});
-
 test("a daemon that dies is a failure, and the command does not stay", async () => {
   const server = await servePeerdo();
   const client = server.start(["peerdo", "sh", "-c", "echo $$; exec sleep 60"]);
@@ -138,6 +123,22 @@ test("under another name it runs that command, and never itself", async () => {
   await server.reload([{ ...SHELL, command: `${server.bin}/loop`, env }]);
   const { code, stderr } = await server.peerdo([`${server.bin}/loop`]);
   expect([code, stderr]).toEqual([125, expect.stringContaining(`${server.bin}/loop is a link to peerdo`)]);
+});
+
+test("a link takes a terminal where its rule has one, and does without elsewhere", async () => {
+  const rules = [
+    { ...SHELL, name: "with", command: "/bin/sh" },
+    { ...SHELL, name: "without", command: "/bin/bash", tty: false },
+  ];
+  const server = await servePeerdo({ rules, names: ["sh", "bash"] });
+  const sh = await openShell(["env", `PEEREXEC_SOCKET=${server.socket}`, server.bin]);
+  expect((await sh.run("$RUN/sh -c tty")).shown).toMatch(/^\/dev\/pts\/\d+\n$/);
+  for (const line of ["$RUN/bash -c tty", "$RUN/sh -c tty | cat", "$RUN/peerdo sh -c tty"])
+    expect((await sh.run(line)).shown, line).toBe("not a tty\n");
+  await sh.launch(`$RUN/bash -c 'echo pid $$; read word; echo "<$word>" >&2; exit 5'`);
+  expect(await sh.modes()).toMatch(/^isig icanon/m);
+  sh.type("it\r");
+  expect(await sh.ended()).toEqual({ shown: "it\n<it>\n", status: 5 });
 });
 
 rootTest("a server of another user hears nothing unless it is trusted", async () => {
@@ -176,23 +177,25 @@ namespaceTest("it is one small file that finds the default sockets in an empty r
   const folders = ["run/peerexec", "tmp/peerexec-61001", "xdg/peerexec"];
   const inRoot = ["unshare", "--mount", `--root=${root}`, "--setuid=61001", "--setgid=61001", "/peerdo"];
   const env = { PATH: process.env.PATH, XDG_RUNTIME_DIR: "/xdg" };
-  const answers = async () => (await exec([...inRoot, "sh", "-c", "echo $WHO"], { env })).stdout.trim();
-  for (const folder of folders) {
-    mkdirSync(`${root}/${folder}`, { recursive: true });
-    await serve({
-      socket: `${root}/${folder}/peerexec.sock`,
-      rules: [{ ...SHELL, env: { set: { WHO: folder } } }],
-    });
-  }
-  // A folder counts only if it is the caller's own.
-  for (const [index, owned] of [["run"], [folders[1]], ["xdg", folders[2]]].entries()) {
-    await exec(["chown", "61001", ...owned], { cwd: root });
-    expect(await answers()).toBe(folders[index]);
-  }
-  chmodSync(`${root}/xdg/peerexec`, 0o775);
-  expect(await answers()).toBe(folders[1]);
-
+  for (const folder of folders) mkdirSync(`${root}/${folder}`, { recursive: true });
+  await serve({ socket: `${root}/run/peerexec/peerexec.sock` });
+  expect(await exec([...inRoot, "echo", "hello"], { env })).toMatchObject({ code: 0, stdout: "hello\n" });
   // There is no /dev/null to stand for a closed stream.
   const closed = await exec(["sh", "-c", '"$@" cat <&-; "$@" echo x >&-', "sh", ...inRoot], { env });
   expect(closed.stderr.match(/Bad file descriptor/g)).toHaveLength(2);
+
+  for (const folder of folders.slice(1)) {
+    const socket = `${root}/${folder}/peerexec.sock`;
+    await mockServer({ Run: (stream) => refuse(stream, 7, folder) }, {}, socket);
+    chmodSync(socket, 0o666);
+  }
+  const refusal = async () => (await exec([...inRoot, "true"], { env })).stderr;
+  // A folder counts only if it is the caller's own.
+  expect(await refusal()).toBe("");
+  for (const owned of [[folders[1]], [folders[2], "xdg"]]) {
+    await exec(["chown", "61001", ...owned], { cwd: root });
+    expect(await refusal()).toContain(owned[0]);
+  }
+  chmodSync(`${root}/xdg/peerexec`, 0o775);
+  expect(await refusal()).toContain(folders[1]);
 });

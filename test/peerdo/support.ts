@@ -81,12 +81,12 @@ export async function listenOn(server, socket = `${tempDir()}/s.sock`) {
 }
 
 /** Node's HTTP/2 server, for what the daemon does not do on request. Other methods are UNIMPLEMENTED. */
-export function mockServer(methods, options = {}) {
+export function mockServer(methods, options = {}, socket = undefined) {
   const server = createServer(options).on("stream", (stream, headers) => {
     stream.on("error", () => {});
     const method = methods[headers[":path"].split("/").at(-1)];
     if (method) method(stream);
     else refuse(stream, 12);
   });
-  return listenOn(server);
+  return listenOn(server, socket);
 }

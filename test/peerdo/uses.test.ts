@@ -40,7 +40,7 @@ containerTest(
     const rule = {
       callers: { users: ["nobody"] },
       command: "/usr/bin/git",
-    runAs: "caller",
+      runAs: "caller",
       cwd: { inherit: true, map: { "/project": project } },
     };
     const server = await serve({
@@ -59,7 +59,7 @@ containerTest(
     expect(await inside("cd /project/src; git status --short")).toMatchObject({
       code: 0,
       stdout: "A  a\nA  ../top\n",
- stderr: "",
+      stderr: "",
     });
     expect(await inside("cd /project/src; git push --force")).toMatchObject({
       code: 126,

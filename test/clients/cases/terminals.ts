@@ -2,6 +2,7 @@ import { expect } from "vitest";
 import { becomes, UNTIL_TOLD } from "../shell.js";
 
 const SIZES = "trap 'stty size; kill $!; exit 4' WINCH; sleep 50 & echo pid $$; stty size; wait";
+const NOT_THROUGH_LINK = { "peerdo as sudo": "it takes a terminal only if input and output both are one" };
 
 export const TERMINALS = [
   {
@@ -83,7 +84,7 @@ export const TERMINALS = [
   },
   {
     name: "a pager as the command reads a pipe and the keys, and comes back from Ctrl-Z",
-    except: { sudo: "it is killed at Ctrl-Z" },
+    except: { sudo: "it is killed at Ctrl-Z", ...NOT_THROUGH_LINK },
     only: "with -t",
     async steps(sh) {
       await sh.enter("seq 100 | $RUN less");
@@ -101,6 +102,7 @@ export const TERMINALS = [
   },
   {
     name: "a password for a command in a pipeline is not shown",
+    except: NOT_THROUGH_LINK,
     only: "with -t",
     async steps(sh) {
       sh.write("command", "exec < /dev/tty; stty -echo; echo Password: >&2; read secret; echo $secret");
