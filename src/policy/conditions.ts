@@ -63,6 +63,15 @@ export function checkArgs({ args }: Rule, argv: readonly Buffer[], inside?: Insi
   return why === undefined ? undefined : fails("args", why);
 }
 
+const spelled = new WeakMap<readonly Buffer[], Map<Rule, Mismatch | undefined>>();
+
+/** Remembered, since a request is screened before its facts are gathered and again when it is decided. */
+export function checkSpelling(rule: Rule, argv: readonly Buffer[]): Mismatch | undefined {
+  const known = spelled.get(argv) ?? new Map<Rule, Mismatch | undefined>();
+  if (!known.has(rule)) spelled.set(argv, known.set(rule, checkArgs(rule, argv)));
+  return known.get(rule);
+}
+
 export const wrongFolder = (rule: Rule, request: CommandRequest): Mismatch =>
   fails("cwd", whyNotFolder(rule, request));
 

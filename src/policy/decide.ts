@@ -7,6 +7,7 @@ import {
   checkCaller,
   checkCommand,
   checkOptions,
+  checkSpelling,
   chooseRunAs,
   type Mismatch,
   wrongFolder,
@@ -59,7 +60,7 @@ export function screen(
 ): RunAs | Mismatch {
   return (
     checkCaller(rule.callers, caller, facts.running) ??
-    checkArgs(rule, request.argv) ??
+    checkSpelling(rule, request.argv) ??
     checkOptions(rule, request) ??
     chooseRunAs(rule, request.user, caller, facts.callerEntry, facts.account)
   );

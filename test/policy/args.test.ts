@@ -96,9 +96,9 @@ test("each matcher looks at each of 65,536 arguments once, however many readings
   let looks = 0;
   const counting = args.map((one) => ({ ...one, pattern: one.pattern && { matches: () => ++looks > 0 } }));
   const argv = Array(65_535).fill(Buffer.from("a"));
-  expect(reach(counting, argv).at(-1).size).toBe(0);
+  expect(reach(counting, argv).at(-1).includes(1)).toBe(false);
   expect(looks).toBe(3 * 65_534);
-  expect([...stepsOf(counting, [...argv, Buffer.from("end")])]).toHaveLength(4 * 65_534 + 1);
+  expect(stepsOf(counting, [...argv, Buffer.from("end")]).length).toBe(4 * 65_534 + 1);
 });
 
 test("list shows every kind of matcher and setting", async () => {

@@ -11,8 +11,7 @@ const bySpelling: Inside = (folders, path) => claimedFolders(folders, path).leng
 
 /** What a matcher takes at a time: an argument, a flag, or an option with its value. */
 export interface Step {
-  /** The positions in argv of its first argument, and of the one after its last. */
-  readonly start: number;
+  /** The position in argv after its last argument. */
   readonly end: number;
   /** Without `repeat`, a matcher takes each name once. Every plain argument has the same. */
   readonly name: string;
@@ -21,8 +20,8 @@ export interface Step {
   readonly path?: { readonly folders: readonly string[]; readonly bytes: Buffer };
 }
 
-/** `reached[i]` has every position that the first `i` matchers can lead to. */
-export type Reached = readonly ReadonlySet<number>[];
+/** A set of positions in argv, the one after its end included: 1 for each that is in it. */
+export type Positions = Uint8Array;
 
 /** The argument without its prefix, if it is accepted. */
 export function accepted(value: ValueMatcher, arg: Buffer, inside: Inside = bySpelling): Buffer | undefined {
@@ -50,91 +49,92 @@ export function nameIn({ named }: Matcher, arg: Buffer): { name: string; joined?
 }
 
 function stepAt(matcher: Matcher, argv: readonly Buffer[], start: number, inside: Inside): Step | undefined {
-  const take = (
-    name: string,
-    value: ValueMatcher,
-    arg: Buffer | undefined,
-    end: number,
-  ): Step | undefined => {
-    const bytes = arg && accepted(value, arg, inside);
-    const { folders } = value;
-    return (
-      bytes && {
-        start,
-        end,
-        name,
-        secret: matcher.secret || value.secret,
-        path: folders && { folders, bytes },
-      }
-    );
-  };
   const arg = argv[start];
-  if (!matcher.named) return take("", matcher, arg, start + 1);
-  const found = arg && nameIn(matcher, arg);
-  const value = found && matcher.named.get(found.name);
-  if (!found || !value) return undefined;
-  if (value === "flag") return { start, end: start + 1, name: found.name, secret: matcher.secret };
-  return take(found.name, value, found.joined ?? argv[start + 1], start + (found.joined ? 1 : 2));
+  const found = matcher.named && arg && nameIn(matcher, arg);
+  const value = matcher.named ? found && matcher.named.get(found.name) : matcher;
+  if (!value) return undefined;
+  const name = found?.name ?? "";
+  if (value === "flag") return { end: start + 1, name, secret: matcher.secret };
+  const end = found && !found.joined ? start + 2 : start + 1;
+  const word = found?.joined ?? argv[end - 1];
+  const bytes = word && accepted(value, word, inside);
+  const { folders, secret } = value;
+  return bytes && { end, name, secret: matcher.secret || secret, path: folders && { folders, bytes } };
 }
 
-/** The steps that a matcher can take from each start. A repeat stops where an earlier run of it has been. */
-function* runsOf(
-  matcher: Matcher,
-  argv: readonly Buffer[],
-  starts: Iterable<number>,
-  inside: Inside,
-): Generator<[start: number, run: Step[]]> {
-  const known = new Map<number, Step | undefined>();
-  const isSingle = !matcher.repeat && !matcher.named;
-  for (const start of starts) {
+/** What one matcher makes of the positions that those before it have reached. */
+interface Pass {
+  readonly ends: Positions;
+  /** The steps that it can take in a row from a position. Those of a repeat come one at a time. */
+  runFrom(start: number): Step[];
+}
+
+function pass(matcher: Matcher, argv: readonly Buffer[], starts: Positions, inside: Inside): Pass {
+  const { optional, repeat, named } = matcher;
+  const ends = optional ? starts.slice() : new Uint8Array(starts.length);
+  const known = new Array<Step | false | undefined>(starts.length);
+  function runFrom(start: number): Step[] {
     const run: Step[] = [];
-    const used = new Set<string>();
-    for (let position = start; !(isSingle && run.length > 0); ) {
-      if (!known.has(position)) known.set(position, stepAt(matcher, argv, position, inside));
-      else if (matcher.repeat) break;
-      const step = known.get(position);
-      if (!step || used.has(step.name)) break;
-      if (!matcher.repeat) used.add(step.name);
+    if (!starts[start] && !(repeat && ends[start])) return run;
+    const used = named && !repeat ? new Set<string>() : undefined;
+    for (let position = start; used || run.length === 0; ) {
+      known[position] ??= stepAt(matcher, argv, position, inside) ?? false;
+      const step = known[position];
+      if (!step || used?.has(step.name)) break;
+      used?.add(step.name);
       run.push(step);
       position = step.end;
     }
-    yield [start, run];
+    return run;
   }
+  for (let start = 1; start < argv.length; start++) for (const { end } of runFrom(start)) ends[end] = 1;
+  return { ends, runFrom };
 }
 
+function only(position: number, argv: readonly Buffer[]): Positions {
+  const positions = new Uint8Array(argv.length + 1);
+  positions[position] = 1;
+  return positions;
+}
+
+/** Entry `i` has every position that the first `i` matchers can lead to. */
 export function reach(
   matchers: readonly Matcher[],
   argv: readonly Buffer[],
   inside: Inside = bySpelling,
-): Reached {
-  let starts = new Set([1]);
-  const reached = [starts];
+): Positions[] {
+  let positions = only(1, argv);
+  const reached = [positions];
   for (const matcher of matchers) {
-    const ends = new Set(matcher.optional ? starts : []);
-    for (const [, run] of runsOf(matcher, argv, starts, inside)) for (const { end } of run) ends.add(end);
-    reached.push(ends);
-    starts = ends;
+    positions = pass(matcher, argv, positions, inside).ends;
+    reached.push(positions);
   }
   return reached;
 }
 
 /** Every step of every reading that takes all the arguments. `under` goes by the spelling alone. */
-export function* stepsOf(matchers: readonly Matcher[], argv: readonly Buffer[]): Generator<Step> {
-  const reached = reach(matchers, argv);
-  // From the last matcher to the first: the positions from which those after it take all that is left.
-  let finishing = new Set([argv.length]);
-  for (const [index, matcher] of [...matchers.entries()].reverse()) {
-    const ends = finishing;
-    const taken = new Set<number>();
-    const leadsOn = (position: number): boolean => matcher.repeat && taken.has(position);
-    finishing = new Set(matcher.optional ? ends : []);
-    for (const [start, run] of runsOf(matcher, argv, reached[index] ?? [], bySpelling)) {
-      const length = run.findLastIndex(({ end }) => ends.has(end) || leadsOn(end)) + 1;
-      if (length > 0 || leadsOn(start)) finishing.add(start);
-      for (const step of run.slice(0, length)) {
-        if (!taken.has(step.start)) yield step;
-        taken.add(step.start);
+export function stepsOf(matchers: readonly Matcher[], argv: readonly Buffer[]): Step[] {
+  const passes: (Pass & Matcher)[] = [];
+  for (const matcher of matchers)
+    passes.push({ ...matcher, ...pass(matcher, argv, passes.at(-1)?.ends ?? only(1, argv), bySpelling) });
+  const steps: Step[] = [];
+  // From the last matcher to the first: the positions from which it and those after it take all that is left.
+  let finishing = only(argv.length, argv);
+  for (const { optional, repeat, runFrom } of passes.reverse()) {
+    const later = finishing;
+    const own = optional ? later.slice() : new Uint8Array(later.length);
+    const listed = new Uint8Array(later.length);
+    const leadsOn = ({ end }: Step): boolean => !!(later[end] || (repeat && own[end]));
+    for (let start = argv.length - 1; start > 0; start--) {
+      const run = runFrom(start);
+      let position = start;
+      for (const step of run.slice(0, run.findLastIndex(leadsOn) + 1)) {
+        if (!listed[position]) steps.push(step);
+        own[start] = listed[position] = 1;
+        position = step.end;
       }
     }
+    finishing = own;
   }
+  return steps;
 }

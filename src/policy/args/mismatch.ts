@@ -1,6 +1,6 @@
 // Says why arguments do not match, without repeating any: each may be a secret.
 import { showValue, showWord } from "../describe.js";
-import { type Inside, nameIn, type Reached, reach } from "./match.js";
+import { type Inside, nameIn, type Positions, reach } from "./match.js";
 import type { Args, Matcher, ValueMatcher } from "./matchers.js";
 
 const MAX_SHOWN = 300;
@@ -33,7 +33,7 @@ function wrongUse(
   const end = position + (value === "flag" || found.joined ? 1 : 2);
   if (end > argv.length) return `argument ${position}, ${name}, needs a value`;
   const alone = argv.slice(position - 1, end);
-  return value === "flag" || reach([matcher], alone, inside)[1]?.has(alone.length)
+  return value === "flag" || reach([matcher], alone, inside)[1]?.[alone.length]
     ? `argument ${position} gives ${name} a second time`
     : `argument ${end - 1}, the value of ${name}, ${mustBe([value])}`;
 }
@@ -42,14 +42,12 @@ function wrongUse(
 function wrongArgument(
   matchers: readonly Matcher[],
   argv: readonly Buffer[],
-  reached: Reached,
+  reached: readonly Positions[],
   inside?: Inside,
 ): string {
-  let position = 1;
-  for (const positions of reached) for (const one of positions) position = Math.max(position, one);
+  const position = reached.reduce((furthest, positions) => Math.max(furthest, positions.lastIndexOf(1)), 1);
   const tried = matchers.filter(
-    ({ repeat, named }, i) =>
-      reached[i]?.has(position) || ((repeat || named) && reached[i + 1]?.has(position)),
+    ({ repeat, named }, i) => reached[i]?.[position] || ((repeat || named) && reached[i + 1]?.[position]),
   );
   if (position === argv.length) {
     const needed = tried.slice(-1);
@@ -66,5 +64,5 @@ export function whyNotArgs(args: Args, argv: readonly Buffer[], inside?: Inside)
   const count = wrongCount(args, argv.length - 1);
   if (count) return count;
   const reached = reach(args, argv, inside);
-  return reached.at(-1)?.has(argv.length) ? undefined : wrongArgument(args, argv, reached, inside);
+  return reached.at(-1)?.[argv.length] ? undefined : wrongArgument(args, argv, reached, inside);
 }

@@ -1,0 +1,35 @@
+// Policies that were written for an earlier release, each with tests that it passed there. They are never edited.
+import { readdirSync } from "node:fs";
+import { expect, test } from "vitest";
+import { decide } from "../../src/policy/decide.js";
+import { isError } from "../../src/policy/problems.js";
+import { callerIn, requestIn, startIn } from "../../src/policy/self-test.js";
+import { inspect } from "../../src/tools/policy/inspect.js";
+
+const FOLDER = "test/fixtures/policy";
+const OFFER = {
+  callerCwd: "/home",
+  callerEnv: new Map(["LANG", "LC_ALL", "TERM", "CI_JOB_ID"].map((name) => [name, "x"])),
+};
+
+test.each(readdirSync(FOLDER))(
+  "%s gives the verdicts that it gave, and takes nothing of an offer",
+  async (name) => {
+    const { policy, accounts, problems, results } = await inspect(
+      `${FOLDER}/${name}`,
+      { serverUser: 0 },
+      "ignore",
+    );
+    expect([...problems.filter(isError), ...results.filter(({ failure }) => failure)]).toEqual([]);
+    expect(results.length).toBeGreaterThan(2);
+    for (const { test: written } of results) {
+      const caller = await callerIn(written, policy, accounts);
+      const decideOn = (scenario) => {
+        const request = requestIn(startIn(scenario), scenario);
+        const offer = { ...request.offer, guardRelative: false };
+        return decide(policy, caller, { ...request, offer }, { running: new Set(), files: "as-described" });
+      };
+      expect(decideOn({ ...written, ...OFFER })).toEqual(decideOn(written));
+    }
+  },
+);
