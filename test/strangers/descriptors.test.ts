@@ -1,0 +1,74 @@
+// With the default limits and a table of 1,024 descriptors, nobody can use them all up.
+import { closeSync, openSync, readdirSync, renameSync } from "node:fs";
+import { expect, onTestFinished } from "vitest";
+import { dial } from "../../src/transport/dial.js";
+import { asUser, connectedAs, NODE, PACKAGE, rootTest, start } from "../support/system.js";
+import { NAMED, RULE, serveNamed, silentConnection } from "./support.js";
+
+const wrap = (argv) => ["prlimit", "--nofile=1024:1024", ...argv];
+const args = ["--first-request-timeout", "1m"];
+const uids = (first, count) => Array.from({ length: count }, (_, i) => first + i);
+const openFiles = ({ pid }) => readdirSync(`/proc/${pid}/fd`).length;
+
+/** Each UID opens more connections than it may, and passes more descriptors than it may. */
+async function crowd(server, who) {
+  const fd = openSync("/dev/null", "r");
+  onTestFinished(() => closeSync(fd));
+  for (const uid of who) {
+    const connection = await connectedAs(uid, () => dial(server.socket));
+    onTestFinished(() => void connection.destroy());
+    for (let n = 0; n < 40; n++) connection.descriptors.send(fd);
+    connection.on("error", () => {}).write("PRI * HTTP/2.0");
+  }
+  for (const uid of who) await Promise.all(uids(0, 40).map(() => silentConnection(uid, server.socket)));
+}
+
+rootTest(
+  "strangers under many UIDs take no descriptors from the daemon, and a named caller is served",
+  async () => {
+    const server = await serveNamed({ wrap, args });
+    const before = openFiles(server);
+    await crowd(server, uids(6000, 20));
+    await expect.poll(() => openFiles(server) - before).toBeLessThan(12);
+    expect(await server.runAs(NAMED, ["echo", "hi"])).toMatchObject({ code: 0, stdout: "hi\n" });
+    expect(server.daemon.stderr).not.toContain("warning");
+  },
+);
+
+rootTest(
+  "named callers at all their limits leave descriptors for the log, a reload and a signal",
+  async () => {
+    const named = uids(NAMED, 6);
+    const server = await serveNamed({ wrap, args, rules: [{ ...RULE, callers: { users: [0, ...named] } }] });
+    const own = await server.client();
+    const signalled = own.spawn("sleep", ["50"]);
+    await signalled.started;
+    const script = `
+    import { connect } from "${PACKAGE}/dist/src/index.js";
+    const client = await connect(process.argv[1]);
+    let count = 0;
+    while (await client.spawn("cat").started.then(() => ++count, () => 0));
+    console.log(count);`;
+    const callers = named.map((uid) =>
+      start(asUser(uid, [NODE, "--input-type=module", "-e", script, server.socket])),
+    );
+    await expect.poll(() => callers.every(({ stdout }) => stdout), { timeout: 40_000 }).toBe(true);
+    await crowd(server, named);
+    const reasons = server.records("deny").map(({ reason }) => reason);
+    expect(reasons.join()).toMatch(/--max-commands\)/);
+    expect(reasons.join()).not.toMatch(/EMFILE|too many open files/i);
+    expect(openFiles(server)).toBeGreaterThan(512);
+    expect(openFiles(server)).toBeLessThan(1024 - 100);
+
+    renameSync(server.log, `${server.log}.1`);
+    await server.reload();
+    expect(server.records("reload")).toHaveLength(1);
+    await signalled.kill();
+    expect(await signalled.result).toMatchObject({ signal: "SIGTERM" });
+  },
+);
+
+rootTest("limits that could overdraw the table get a warning", async () => {
+  const server = await serveNamed({ wrap, args: ["--max-connections", "1000"] });
+  expect(server.daemon.stderr).toMatch(/warning: .* open files, and the limit is 1024/);
+});
