@@ -10,7 +10,7 @@ import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../wir
 import { parseCgroup } from "./cgroup.js";
 import { executableIn, fileAt, type Turn } from "./executable.js";
 import type { CallerFacts, Credentials, Executable, Known } from "./facts.js";
-import { mayBeUnmapped, parseStatus, readProc, requireOwnProc } from "./proc.js";
+import { livingThread, mayBeUnmapped, readProc, requireOwnProc } from "./proc.js";
 
 /** The process at the other end of a connection. */
 export interface Peer {
@@ -167,7 +167,7 @@ export class PinnedPeer implements Peer {
     const pin = this.#pin;
     if (pin.kind === "none") return pin.reason;
     if (pin.kind === "hidden") return hasExited(pin.fd) ? GONE : undefined;
-    const { alive, effectiveUid } = parseStatus(readProc(`${this.#folder()}/status`));
+    const { alive, effectiveUid } = livingThread(this.#folder());
     // The pidfd is asked last, so that the status just read is known to be this process's.
     if (!alive || (pin.kind === "pidfd" && hasExited(pin.fd))) return GONE;
     const { uid } = this.credentials;
@@ -179,7 +179,7 @@ export class PinnedPeer implements Peer {
   #readableFolder(): string {
     if (this.credentials.pid === 0) throw new Error(HIDDEN);
     if (this.#pin.kind === "none") throw new Error(this.#pin.reason);
-    return this.#folder();
+    return livingThread(this.#folder()).folder;
   }
 }
 

@@ -1,6 +1,6 @@
 // Reading /proc. A process chooses its own name, so lines end at "\n" and nowhere else: the kernel
 // escapes that byte, but not "\r", at which a multi-line regular expression would also split.
-import { closeSync, openSync, readSync } from "node:fs";
+import { closeSync, opendirSync, openSync, readSync } from "node:fs";
 import type { Uid } from "../../native-bindings/ids.js";
 
 const chunk = Buffer.allocUnsafe(16 * 1024);
@@ -27,13 +27,36 @@ export function field(text: string, name: string): string[] {
   return end === -1 ? [] : text.slice(start + name.length + 2, end).split(/[\t ]/);
 }
 
-export function parseStatus(text: string): { readonly alive: boolean; readonly effectiveUid: Uid } {
+interface Status {
+  readonly alive: boolean;
+  readonly effectiveUid: Uid;
+}
+
+type Thread = Status & { readonly folder: string };
+
+export function parseStatus(text: string): Status {
   const [state] = field(text, "State");
   const [, uid] = field(text, "Uid");
   if (!state || !uid || !/^\d+$/.test(uid)) throw new Error("its status in /proc cannot be understood");
-  // The state is that of the main thread, which may have exited while others go on.
-  const alive = (state !== "Z" && state !== "X") || Number(field(text, "Threads")[0]) > 1;
-  return { alive, effectiveUid: Number(uid) };
+  return { alive: state !== "Z" && state !== "X", effectiveUid: Number(uid) };
+}
+
+/**
+ * The folder and status of a process's main thread, or of another if that one has exited. What /proc
+ * says of an exited thread is missing or out of date.
+ */
+export function livingThread(process: string): Thread {
+  const at = (folder: string): Thread => ({ folder, ...parseStatus(readProc(`${folder}/status`)) });
+  const main = at(process);
+  if (main.alive) return main;
+  const threads = opendirSync(`${process}/task`, { bufferSize: 2 });
+  try {
+    // The main thread is listed first.
+    const other = threads.readSync() && threads.readSync();
+    return other ? at(`${process}/task/${other.name}`) : main;
+  } finally {
+    threads.closeSync();
+  }
 }
 
 let procIsOurs = false;

@@ -1,9 +1,12 @@
+import { execFileSync } from "node:child_process";
 import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Metadata } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
+import { RunRequest } from "../../src/wire/gen/peerexec/v1/peerexec.js";
+import { frame, grpcMessage, PREFACE, requestBlock } from "../support/frames.js";
 import { exchange, SHELL, serve, startMessage } from "../support/server.js";
-import { asUser, exec, isRunning, NODE, PACKAGE, rootTest, start, UID } from "../support/system.js";
+import { asUser, exec, isRunning, NODE, PACKAGE, rootTest, start, tempDir, UID } from "../support/system.js";
 
 const TOUCH = { name: "touch", callers: { anyone: true }, command: "/usr/bin/touch", args: "any" };
 const caller = (server, mode) => [
@@ -60,6 +63,35 @@ test("a zombie caller runs nothing", async () => {
   expect(readFileSync(`/proc/${pid}/stat`, "utf8")).toContain(") Z ");
   process.kill(server.pid, "SIGCONT");
   await expectRefusedAsGone(server);
+});
+
+async function askWithoutMainThread(...uid) {
+  const program = `${tempDir()}/caller`;
+  execFileSync("cc", ["-pthread", "-o", program, "test/fixtures/headless-caller.c"]);
+  const server = await serve({ rules: [{ ...TOUCH, callers: { anyone: true, executables: [program] } }] });
+  const body = RunRequest.encode(startMessage(["touch", `${server.dir}/ran`])).finish();
+  const caller = start([program, server.socket, ...uid]);
+  caller.child.stdin.end(
+    Buffer.concat([
+      PREFACE,
+      frame("settings", 0, 0),
+      frame("headers", 4, 1, requestBlock("/peerexec.v1.PeerExecService/Run")),
+      frame("data", 1, 1, grpcMessage(body)),
+    ]),
+  );
+  await expect.poll(() => server.records().length).toBeGreaterThan(1);
+  expect(readFileSync(`/proc/${caller.child.pid}/stat`, "utf8")).toContain(") Z ");
+  return { program, record: server.records()[1] };
+}
+
+test("a caller whose main thread has exited is alive while another thread is", async () => {
+  const { program, record } = await askWithoutMainThread();
+  expect(record).toMatchObject({ event: "allow", caller: { exe: program } });
+});
+
+rootTest("an exited main thread does not hide a change of user", async () => {
+  const { record } = await askWithoutMainThread("5001");
+  expect(record).toMatchObject({ event: "deny", reason: expect.stringContaining("is now UID 5001") });
 });
 
 rootTest("a process that reuses the caller's PID does not stand in for it", async () => {
