@@ -18,7 +18,7 @@ function watchdogMs(): number | undefined {
 
 /** bin/peerexec.cjs ignores SIGUSR1 from its first line on. One that came while Node was starting has opened this. */
 function closeInspector(): void {
-  const asked = [...process.execArgv, process.env.NODE_OPTIONS].join().includes("--inspect");
+  const asked = /--inspect(?!-p)/.test([...process.execArgv, process.env.NODE_OPTIONS].join());
   if (process.features.inspector && !asked) process.getBuiltinModule("node:inspector").close();
 }
 

@@ -1,6 +1,6 @@
 import { readdirSync, statSync, writeFileSync } from "node:fs";
 import { basename } from "node:path";
-import { expect } from "vitest";
+import { expect, test } from "vitest";
 import { parseLog, SHELL, serve, writePolicy } from "../support/server.js";
 import { CLI, exec, NODE, peerexec, start, tempDir, testIf } from "../support/system.js";
 import { bufCurl, inRepo, PYTHON, shipped, works } from "./support.js";
@@ -11,7 +11,7 @@ const notifyTest = testIf(works(PYTHON, "-c", ""), "needs Python, as Node has no
 const logrotateTest = testIf(works(LOGROTATE, "--version"), "needs logrotate");
 
 /** Listens as systemd would, and starts the daemon at the first connection. */
-async function activate(dir, flags) {
+async function activate(dir, flags, ...args) {
   writePolicy(`${dir}/policy.yaml`, [SHELL]);
   const unused = ["-E", `PEEREXEC_SOCKET=${dir}/default.sock`];
   const daemon = start([
@@ -22,6 +22,7 @@ async function activate(dir, flags) {
     "serve",
     "--policy",
     `${dir}/policy.yaml`,
+    ...args,
   ]);
   await expect
     .poll(() => daemon.stderr.match(/Listening on/g)?.length)
@@ -72,6 +73,21 @@ systemdTest("activated sockets serve the call that woke the daemon, and stay sys
   expect(await daemon.done).toMatchObject({ code: 0 });
   expect(parseLog(daemon.stdout)[0]).toMatchObject({ event: "start", sockets });
   expect(readdirSync(dir)).toEqual(["a.sock", "policy.yaml"]);
+});
+
+systemdTest("socket permissions that systemd's socket will not get are warned of", async () => {
+  const dir = tempDir();
+  const daemon = await activate(dir, ["-l", `${dir}/a.sock`], "--socket-mode", "0660");
+  await peerexec(["whoami", "-s", `${dir}/a.sock`]);
+  expect(daemon.stderr).toMatch(/warning: --socket-mode .* SocketMode=/);
+  const abstract = await serve({ socket: `@${basename(dir)}`, args: ["--socket-mode", "0660"] });
+  expect(abstract.daemon.stderr).toMatch(/warning: --socket-mode .* abstract/);
+  expect((await serve({ args: ["--socket-mode", "0660"] })).daemon.stderr).not.toContain("warning");
+});
+
+test("the units set no limit at which systemd would stop restarting, or fail the socket", () => {
+  expect(shipped("deploy/systemd/peerexec.service")).toMatch(/^StartLimitIntervalSec=0$.*^Restart=always$/ms);
+  expect(shipped("deploy/systemd/peerexec.socket")).toMatch(/^TriggerLimitIntervalSec=0$/m);
 });
 
 systemdTest("an activated socket named goshare serves goshare's protocol", async () => {

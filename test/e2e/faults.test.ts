@@ -1,7 +1,10 @@
 // After each fault the server serves again, and its log verifies.
-import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { expect, test } from "vitest";
+import { promisify } from "node:util";
+import { credentials, makeClientConstructor } from "@grpc/grpc-js";
+import { service } from "grpc-health-check";
+import { expect, onTestFinished, test } from "vitest";
 import { Code } from "../../src/index.js";
 import { parseLog, serve } from "../support/server.js";
 import { asUser, exec, isRunning, peerexec, rootTest, start, tempDir, testIf } from "../support/system.js";
@@ -17,7 +20,16 @@ async function untilRefused(client, dir) {
   throw new Error("nothing was refused");
 }
 
-rootTest("on a full disk nothing runs, until there is room again", async () => {
+function healthOf({ socket }) {
+  const client = new (makeClientConstructor(service, "Health"))(
+    `unix:${socket}`,
+    credentials.createInsecure(),
+  );
+  onTestFinished(() => client.close());
+  return async () => (await promisify(client.check.bind(client))({ service: "" })).status;
+}
+
+rootTest("on a full disk nothing runs and health says so, until there is room again", async () => {
   const disk = tempDir();
   const mount = `mount -t tmpfs -o size=64k,mode=755 none ${disk} && head -c 49152 /dev/zero > ${disk}/filler && exec "$@"`;
   const server = await serve({
@@ -26,13 +38,18 @@ rootTest("on a full disk nothing runs, until there is room again", async () => {
   });
   const inside = `/proc/${server.pid}/root${disk}`;
   const client = await server.client();
+  const health = healthOf(server);
+  expect(await health()).toBe("SERVING");
   const { error, ran, count } = await untilRefused(client, server.dir);
+  expect(await health()).toBe("NOT_SERVING");
   expect([error.code, error.details, ran]).toEqual([
     Code.Unavailable,
     expect.stringContaining("no space"),
     false,
   ]);
   rmSync(`${inside}/filler`);
+  // With no call to try the log, as when a probe keeps callers away.
+  await expect.poll(health).toBe("SERVING");
   expect((await client.run("true")).exitCode).toBe(0);
   expect((await peerexec(["audit", "verify", `${inside}/log`])).code).toBe(0);
   const exits = parseLog(readFileSync(`${inside}/log`, "utf8")).filter(({ event }) => event === "exit");
@@ -161,6 +178,20 @@ test("SIGUSR1 does not open the inspector", async () => {
   expect(server.daemon.stderr).not.toMatch(/debugger/i);
 });
 
+test("nor does a SIGUSR1 that comes while the daemon is loading", async () => {
+  const dir = tempDir();
+  // Its load hook stands for a slow disk, and sends the signal when the daemon's first module is read.
+  const hook = `export function load(url, context, next) {
+    if (url.endsWith("/cli/main.js")) process.kill(process.pid, "SIGUSR1");
+    return next(url, context);
+  }`;
+  writeFileSync(`${dir}/hook.mjs`, hook);
+  const NODE_OPTIONS = `--inspect-port=0 --no-warnings --loader=${dir}/hook.mjs`;
+  const server = await serve({ spawnOptions: { env: { ...process.env, NODE_OPTIONS } } });
+  expect((await server.run(["true"])).code).toBe(0);
+  expect(server.daemon.stderr).not.toMatch(/debugger/i);
+});
+
 test("a launcher that dies makes its run exit 125", async () => {
   const server = await serve();
   expect((await server.run(["sh", "-c", "sleep 0.3; kill -9 $PPID; sleep 50"])).code).toBe(125);
@@ -180,17 +211,17 @@ testIf(existsSync("/usr/bin/strace"), "needs strace")(
       "-o",
       trace,
       "-e",
-      "trace=fdatasync,execveat",
+      "trace=fdatasync,execve",
       "-e",
       "inject=fdatasync:delay_enter=100000",
       ...argv,
     ];
     const client = await (await serve({ wrap, args: ["--audit-sync"] })).client();
     await Promise.all(Array.from({ length: 20 }, () => client.run("true")));
-    const calls = readFileSync(trace, "utf8").match(/fdatasync(?=.*= 0)|execveat(?=\()/g);
+    const calls = readFileSync(trace, "utf8").match(/fdatasync(?=.*= 0)|execve(?=\("[^"]*\/true")/g);
     // The first is for the start record.
     expect(calls.slice(0, 2)).toEqual(["fdatasync", "fdatasync"]);
-    expect(calls.filter((name) => name === "execveat")).toHaveLength(20);
+    expect(calls.filter((name) => name === "execve")).toHaveLength(20);
     expect(calls.length - 20).toBeLessThan(12);
   },
 );

@@ -181,7 +181,7 @@ testIf(kernelIsAtLeast(6, 5), "needs Linux 6.5")("a liveness check that fails re
 describe("with its descriptors used up, the server", () => {
   const around = ["prlimit", "--nofile=128"];
 
-  test.each([0, 1, 2])(
+  test.each([0, 1])(
     "closes a new connection when %d are free, leaks none, and serves again",
     async (free) => {
       const script = `

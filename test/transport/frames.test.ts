@@ -107,6 +107,19 @@ const ANSWERED_LATE = [
   ),
 );
 
+/** Frames that follow, in the same read, one that makes Node end the session. */
+function afterTheEnd(calls) {
+  const [[path, body]] = Object.entries(calls);
+  const call = (stream) => [
+    frame("headers", 4, stream, requestBlock(path)),
+    frame("data", 0, stream, grpcMessage(body)),
+  ];
+  return [0, 2].flatMap((code) => [
+    inOneWrite(frame("goaway", 0, 0, words(0, code)), ...call(1)),
+    inOneWrite(...call(1), frame("goaway", 0, 0, words(0, code)), ...call(3), frame("reset", 0, 1, words(8))),
+  ]);
+}
+
 for (const [name, open, testHere = test] of [
   ["the daemon's socket", () => daemon("peerexec", UID)],
   ["the goshare socket", () => daemon("goshare", UID)],
@@ -120,13 +133,14 @@ for (const [name, open, testHere = test] of [
       const target = await open();
       const said = target.process.stderr;
       const batches = fc.array(conversations(target.calls), { minLength: AT_ONCE, maxLength: AT_ONCE });
+      const examples = [[ANSWERED_LATE], [afterTheEnd(target.calls)]];
       await fc.assert(
         fc.asyncProperty(batches, async (batch) => {
           await Promise.all(batch.map((conversation) => converse(target, conversation)));
           const answer = await target.ask();
           expect([answer, target.process.stderr]).toEqual(["answered", said]);
         }),
-        { seed: SEED, numRuns: RUNS / AT_ONCE, examples: [[ANSWERED_LATE]], endOnFailure: true },
+        { seed: SEED, numRuns: RUNS / AT_ONCE, examples, endOnFailure: true },
       );
     },
     60_000 + RUNS * 50,
