@@ -15,18 +15,10 @@ static const char *setting(const char *name) {
   return value && *value ? value : NULL;
 }
 
-// The server sets the first variable, and starts a command by its path as the leader of a process group.
-// So may a shell that the server started, but shells set the second.
-static bool is_servers_command(const char *path) {
-  return getenv("PEEREXEC_CALLER_PID") && *path == '/' && getpgrp() == getpid() && !getenv("SHLVL");
-}
-
 static void read_command_line(int argc, char **argv) {
   char *path = argv[0], *slash = strrchr(path, '/');
   program_name = argv[0] = slash ? slash + 1 : argv[0];
-  options.name = strcmp(argv[0], "peerdo") == 0 ? AS_PEERDO
-                 : strcmp(argv[0], "sudo") == 0 ? AS_SUDO
-                                                : AS_COMMAND;
+  options.name = name_of(argv[0]);
   if (options.name == AS_SUDO) failure_code = 1;
   if (options.name == AS_COMMAND) program_name = "peerdo";
   // The server would take every user of such a file for its owner.
@@ -38,11 +30,7 @@ static void read_command_line(int argc, char **argv) {
   if (options.name == AS_PEERDO) parse_peerdo(&options, argc, argv);
   else if (options.name == AS_SUDO) parse_sudo(&options, argc, argv);
   else options.argv = argv;
-  if (options.name == AS_COMMAND && is_servers_command(path))
-    fail(
-        "the server's %s is a link to peerdo, which would ask the server for %s again; let the rule name the "
-        "real program",
-        path, argv[0]);
+  if (options.name == AS_COMMAND) refuse_to_loop(path, argv[0]);
   make_paths_absolute(&options);
 }
 

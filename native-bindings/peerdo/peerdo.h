@@ -2,7 +2,8 @@
 // rights of its own and decides nothing. It never forks: the daemon takes bytes only from the process
 // that connected.
 //
-//   main.c      what is asked for, under which name
+//   main.c      what is asked for, and how a refusal ends
+//   name.c      the name under which it was started
 //   options.c   peerdo's command line, and the parts that sudo's shares
 //   sudo.c      sudo's command line
 //   listing.c   sudo -l and -v
@@ -35,8 +36,10 @@ struct variable {
   const char *value;
 };
 
+enum name { AS_PEERDO, AS_SUDO, AS_COMMAND };
+
 struct options {
-  enum { AS_PEERDO, AS_SUDO, AS_COMMAND } name;
+  enum name name;
   enum { RUN, LIST, VALIDATE } action;
   char **argv;
   const char *address, *user, *cwd;
@@ -47,6 +50,10 @@ struct options {
   size_t variable_count;
   struct variable variables[MAX_VARIABLES];
 };
+
+// name.c
+enum name name_of(const char *name);
+void refuse_to_loop(const char *path, const char *name);
 
 // options.c, sudo.c
 void parse_peerdo(struct options *options, int argc, char **argv);

@@ -1,5 +1,6 @@
 // peerdo against the daemon, where it differs from `peerexec run`. What they share is in test/clients.
-import { chmodSync, copyFileSync, mkdirSync, statSync } from "node:fs";
+import { chmodSync, copyFileSync, mkdirSync, statSync, writeFileSync } from "node:fs";
+import { dirname } from "node:path";
 import { expect, test } from "vitest";
 import { openShell } from "../clients/shell.js";
 import { namespaceTest } from "../deploy/support.js";
@@ -115,14 +116,27 @@ test("a daemon that dies is a failure, and the command does not stay", async () 
 });
 
 test("under another name it runs that command, and never itself", async () => {
-  const server = await servePeerdo({ names: ["cat", "loop"] });
+  const server = await servePeerdo({ names: ["cat", "sh", "loop", "peerdo-1.2.3-linux-x64"] });
   expect(await server.bash("echo x | cat -n -")).toMatchObject({ code: 0, stdout: "     1\tx\n" });
   expect(server.records("allow")[0].argv).toEqual(["cat", "-n", "-"]);
 
+  expect((await server.bash("peerdo-1.2.3-linux-x64 echo as downloaded")).stdout).toBe("as downloaded\n");
+
+  const wrapper = `${tempDir()}/loop`;
+  writeFileSync(wrapper, `#!/bin/bash\n${server.bin}/loop; exit $?\n`, { mode: 0o755 });
   const env = { set: { PEEREXEC_SOCKET: server.socket } };
-  await server.reload([{ ...SHELL, command: `${server.bin}/loop`, env }]);
-  const { code, stderr } = await server.peerdo([`${server.bin}/loop`]);
-  expect([code, stderr]).toEqual([125, expect.stringContaining(`${server.bin}/loop is a link to peerdo`)]);
+  const rules = [
+    { ...SHELL, command: [`${server.bin}/loop`, "/bin/sh"], env },
+    { ...SHELL, name: "wrapper", command: wrapper, env },
+  ];
+  writeFileSync(server.policy, JSON.stringify({ version: 1, searchPath: [dirname(wrapper), "/bin"], rules }));
+  await server.reload();
+  for (const line of [`peerdo ${server.bin}/loop`, "loop"]) {
+    const { code, stderr } = await server.bash(line);
+    expect([code, stderr]).toEqual([125, expect.stringContaining(`${server.bin}/loop is a link to peerdo`)]);
+  }
+  // A command of the server's may use a link like any other program.
+  expect((await server.peerdo(["sh", "-c", `${server.bin}/sh -c 'exit 3'; exit $?`])).code).toBe(3);
 });
 
 test("a link takes a terminal where its rule has one, and does without elsewhere", async () => {
