@@ -5,6 +5,7 @@
 version: 1
 
 defaults:
+  signals: []
   runAs: root
   limits: { timeout: 10m, concurrent: 2 }
 

@@ -5,6 +5,7 @@
 version: 1
 
 defaults:
+  signals: []
   runAs: root
   limits: { timeout: 30s }
 

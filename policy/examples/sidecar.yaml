@@ -6,6 +6,7 @@
 version: 1
 
 defaults:
+  signals: []
   limits: { timeout: 2m, memory: 1GiB, concurrent: 4 }
 
 rules:

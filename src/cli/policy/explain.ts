@@ -1,4 +1,4 @@
-import { existsSync } from "node:fs";
+import { existsSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { MAX_ID, parseAccount } from "../../policy/format/values.js";
@@ -9,6 +9,7 @@ import { escapeText } from "../../text/escape.js";
 import { parseDuration } from "../../text/units.js";
 import { type Explanation, explain } from "../../tools/policy/explain.js";
 import { inspect } from "../../tools/policy/inspect.js";
+import type { Asked } from "../../wire/validate.js";
 import { parsedBy, parseWholeNumber, repeated } from "../options.js";
 import { examples, paint, printJson, printTable } from "../output.js";
 import { rawBytes, rawVariable } from "../raw-args.js";
@@ -50,14 +51,27 @@ function scenarioOf(run: string[], options: Options): Scenario {
     user: { value: options.user, at },
     groups: options.group?.map((value) => ({ value, at })),
     executable: options.executable && resolve(options.executable),
-    // As the client does.
-    cwd:
-      options.cwd && !options.cwd.startsWith("/")
-        ? resolve(options.callerCwd ?? ".", options.cwd)
-        : options.cwd,
-    callerCwd: options.callerCwd && resolve(options.callerCwd),
     env: variablesOf(options.env),
     callerEnv: variablesOf(options.callerEnv),
+  };
+}
+
+/** As a client finds it. One that this machine lacks may be a container's. */
+function realFolder(path: string): Buffer {
+  try {
+    return realpathSync.native(rawBytes(path), "buffer");
+  } catch {
+    return rawBytes(resolve(path));
+  }
+}
+
+function startOf(scenario: Scenario, { cwd, callerCwd, fd }: Options): Asked {
+  const { offer, ...start } = startIn(scenario, rawBytes);
+  return {
+    ...start,
+    cwd: cwd && !cwd.startsWith("/") ? realFolder(`${callerCwd ?? "."}/${cwd}`) : start.cwd,
+    descriptors: [...new Set(fd)].map((number) => ({ number, url: "" })),
+    offer: offer && callerCwd ? { ...offer, folder: realFolder(callerCwd) } : offer,
   };
 }
 
@@ -109,8 +123,7 @@ async function run(_first: unknown, _rest: unknown, options: Options, self: Comm
   // A UID without a passwd entry still has some group.
   const gid = described.gid < 0 ? MAX_ID : described.gid;
   const caller = { ...described, gid, groups: described.groups.filter((id) => id >= 0) };
-  const descriptors = [...new Set(options.fd)].map((number) => ({ number, url: "" }));
-  const request = requestIn({ ...startIn(scenario, rawBytes), descriptors }, scenario);
+  const request = requestIn(startOf(scenario, options), scenario);
   const explanation =
     "kind" in request ? { decision: request, rules: [] } : await explain(policy, caller, request);
   const { decision, rules } = explanation;

@@ -1,4 +1,5 @@
 // `policy explain` beside a real server, on one command line for both.
+import { symlinkSync } from "node:fs";
 import { expect, test } from "vitest";
 import { save } from "../../policy/support.js";
 import { serve } from "../../support/server.js";
@@ -26,12 +27,13 @@ const CASES = [
   ["-- true ./x", false],
   ["-e LC_ALL=../x -- echo a", false],
   ["-e $'LC_\\xe4=C' -- echo a", false],
-  ["-w . -- pwd", true],
+  ["-w self -- pwd", true],
   ["-w .. -- pwd", false],
 ];
 
 test("explain never disagrees with the server", async () => {
   const server = await serve({ rules: RULES });
+  symlinkSync(".", `${server.dir}/self`);
   const explain = `${CLI.join(" ")} policy explain ${server.policy} --user ${UID} --caller-cwd .`;
   const passes = async (line) => (await exec(["bash", "-c", line], { cwd: server.dir })).code === 0;
   for (const [words, allowed] of CASES) {
