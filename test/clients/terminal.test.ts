@@ -1,4 +1,6 @@
 // What `peerexec run` does with terminals, apart from what every client does.
+import { readFileSync } from "node:fs";
+import { constants } from "node:os";
 import { expect, test } from "vitest";
 import { SHELL, serve } from "../support/server.js";
 import { CLI, exec, rootTest } from "../support/system.js";
@@ -86,4 +88,32 @@ test("no other command puts the terminal's modes back when it ends in the backgr
   await (await sh.server.client()).kill(job);
   await becomes(pid, "gone");
   expect(await sh.modes()).toContain(" -echo ");
+});
+
+test("a client that is still waiting for its answer obeys Ctrl-Z and Ctrl-C", async () => {
+  const sh = await session();
+  process.kill(sh.server.pid, "SIGSTOP");
+  const pid = await sh.launch("sh -c 'echo pid $$; exec $RUN -t true'");
+  const caught = () =>
+    Number.parseInt(/SigCgt:\s*\w*(\w{8})/.exec(readFileSync(`/proc/${pid}/status`, "latin1"))[1], 16);
+  await expect.poll(() => caught() & (1 << (constants.signals.SIGTSTP - 1))).not.toBe(0);
+  sh.type("\x1a");
+  expect((await sh.ended()).status).toBe(148);
+  await sh.enter("fg");
+  await becomes(pid, "running");
+  sh.type("\x03");
+  expect((await sh.ended()).status).toBe(130);
+});
+
+test("if a stopped command cannot be continued, Ctrl-C still ends the run", async () => {
+  const sh = await session();
+  const pid = await sh.launch("$RUN -t sh -c 'echo pid $$; kill -TSTP $$'");
+  await sh.ended();
+  await sh.server.reload([{ ...SHELL, callers: { users: [54321] } }]);
+  await sh.enter("fg");
+  await sh.sees(/cannot send SIGCONT/);
+  await expect.poll(sh.modes).toMatch(/\sisig/);
+  sh.type("\x03");
+  expect((await sh.ended()).status).toBe(130);
+  await becomes(pid, "gone");
 });

@@ -51,7 +51,17 @@ export class JobControl {
     });
   }
 
+  #stopSelf(signal: NodeJS.Signals, wholeGroup: boolean): void {
+    process.off("SIGTSTP", this.#askToStop);
+    process.kill(wholeGroup ? 0 : process.pid, signal);
+    process.on("SIGTSTP", this.#askToStop);
+  }
+
   readonly #askToStop = (): void => {
+    if (!this.#signaller.hasStarted) {
+      this.#stopSelf("SIGTSTP", false);
+      return;
+    }
     this.#stopAsked = true;
     this.#overtakenUntil = 0;
     this.#signaller.inTurn(async () => {
@@ -67,7 +77,7 @@ export class JobControl {
     if (this.#stopAsked) this.#overtakenUntil = performance.now() + OVERTAKEN_MS;
     this.#stopAsked = false;
     if (this.#onContinue) this.#onContinue();
-    else this.#signaller.inTurn(() => this.#resume());
+    else if (this.#signaller.hasStarted) this.#signaller.inTurn(() => this.#resume());
   }
 
   async #suspend(signal: NodeJS.Signals): Promise<void> {
@@ -81,9 +91,7 @@ export class JobControl {
     this.#stopAsked = false;
     this.#overtakenUntil = 0;
     if (isOvertaken) return this.#resume();
-    process.off("SIGTSTP", this.#askToStop);
-    process.kill(wholeGroup ? 0 : process.pid, signal);
-    process.on("SIGTSTP", this.#askToStop);
+    this.#stopSelf(signal, wholeGroup);
     // The kernel does not stop a group whose shell is gone, so no `fg` will give the command its keys.
     const isHopeless = !(await this.#hasWoken()) && isForTerminal(signal) && this.#terminal?.isDue === false;
     // At the back of the queue: `kill %1` sends SIGTERM ahead of SIGCONT.
@@ -111,8 +119,11 @@ export class JobControl {
     const { child } = this.#signaller;
     // An older server ignores the settings.
     if (settings && !this.#isReported) child.resize(settings.rows, settings.columns).catch(() => {});
-    await this.#signaller.send("SIGCONT", child.resume(settings));
-    if (terminal) terminal.holdsKeys = false;
+    const delivery = await this.#signaller.send("SIGCONT", child.resume(settings));
+    if (!terminal) return;
+    terminal.holdsKeys = false;
+    // A command that stays stopped would swallow Ctrl-C.
+    if (delivery === "refused" || delivery === "failed") terminal.release();
   }
 
   #takeTerminal(): void {

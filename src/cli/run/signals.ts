@@ -26,6 +26,10 @@ const FATAL = [
 ] as const;
 /** A server that hangs must not make the client deaf to Ctrl-C. */
 const ANSWER_MS = 3000;
+/** A request that has no command by then is given up. */
+const START_MS = 500;
+
+type Delivery = "sent" | "refused" | "failed" | "unanswered";
 
 /**
  * After the exit handlers. A shell goes on with a loop or a script after Ctrl-C unless its child has died
@@ -54,10 +58,17 @@ export function honourNohup(): void {
 /** Sends to one command. */
 export class Signaller {
   readonly child: RemoteProcess;
+  hasStarted = false;
   #queue: Promise<unknown> = Promise.resolve();
 
   constructor(child: RemoteProcess) {
     this.child = child;
+    child.started.then(
+      () => {
+        this.hasStarted = true;
+      },
+      () => {},
+    );
   }
 
   /** One after another, so that signals arrive in the order in which they came. */
@@ -66,9 +77,9 @@ export class Signaller {
   }
 
   /** `sending` is for a signal that takes more than `kill`. */
-  send(signal: string, sending = this.child.kill(signal)): Promise<"sent" | "refused" | "failed"> {
-    const patience = sleep(ANSWER_MS, "failed" as const, { ref: false });
-    const answer = sending.then<"sent" | "failed", "refused" | "failed">(
+  send(signal: string, sending = this.child.kill(signal)): Promise<Delivery> {
+    const patience = sleep(this.hasStarted ? ANSWER_MS : START_MS, "unanswered" as const, { ref: false });
+    const answer = sending.then<Delivery, Delivery>(
       // A command that has just ended gets the same time to deliver its output and its own exit code.
       (delivered) => (delivered ? "sent" : patience),
       (error: Error) => {
@@ -81,7 +92,7 @@ export class Signaller {
 }
 
 export function forwardSignals(signaller: Signaller): void {
-  const forward = (signal: NodeJS.Signals, survived: readonly string[]): void => {
+  const forward = (signal: NodeJS.Signals, survived: readonly Delivery[]): void => {
     process.on(signal, () =>
       signaller.inTurn(async () => survived.includes(await signaller.send(signal)) || dieOf(signal)),
     );

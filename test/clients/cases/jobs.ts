@@ -1,6 +1,6 @@
 import { expect } from "vitest";
 import { exec } from "../../support/system.js";
-import { becomes } from "../shell.js";
+import { becomes, UNTIL_TOLD } from "../shell.js";
 
 const ASKS = `$RUN sh -c 'echo pid $$; read word; echo "<$word>"; exit 5'`;
 const SLEEPS = "$RUN sh -c 'echo pid $$; exec sleep 50'";
@@ -143,6 +143,18 @@ export const JOBS = [
       await sh.run("$RUN sh -c 'exec stty -echo' &");
       await sh.hasJob(/Stopped \(tty output\)/);
       expect((await sh.run("fg")).status).toBe(0);
+    },
+  },
+  {
+    name: "a command that wants keys which no fg can ever give it does not stay",
+    only: "with -t",
+    async steps(sh) {
+      sh.write("command", `echo $$ > $1/pid; ${UNTIL_TOLD}; read word < /dev/tty`);
+      sh.write("pid", "");
+      await sh.run("($RUN sh $DIR/command $DIR &)");
+      await expect.poll(() => sh.read("pid")).toContain("\n");
+      sh.write("go", "");
+      await becomes(Number(sh.read("pid")), "gone");
     },
   },
   {
