@@ -41,6 +41,7 @@ export interface Daemon {
 
 type Say = (message: string) => void;
 
+const FIRST_REQUESTS_MS = 1000;
 const LAST_RESULTS_MS = 1000;
 
 async function readPolicy(options: DaemonOptions, say: Say): Promise<Policy> {
@@ -189,9 +190,12 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
         async () => strangers && Promise.all([strangers.closeNamed(), admission.dismissStrangers()]),
       ),
     async stop(reason: string, hurry: Promise<unknown>): Promise<void> {
+      stopListening();
+      // Later callers wait on an activated socket for the next daemon. These have left its queue.
+      const heardBy = performance.now() + FIRST_REQUESTS_MS;
+      while (admission.awaitsRequest && performance.now() < heardBy) await sleep(5);
       context.stopping = true;
       setServing(false);
-      stopListening();
       clearInterval(heads);
       await endCommands(context, options.shutdownGrace, hurry);
       const deadline = performance.now() + LAST_RESULTS_MS;

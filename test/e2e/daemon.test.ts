@@ -1,4 +1,5 @@
 import { chmodSync, existsSync, mkdirSync, readFileSync, renameSync, statSync, writeFileSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
 import { Code } from "../../src/index.js";
 import { parseLog, SHELL, serve, writePolicy } from "../support/server.js";
@@ -82,6 +83,21 @@ test("SIGTERM stops accepting, lets commands finish, ends the rest, and records 
       .slice(-4)
       .map(({ reason }) => reason),
   ).toEqual(["exited", "shutdown", "shutdown", "SIGTERM"]);
+});
+
+test("a caller that connected just before SIGTERM is served, since it cannot wait for the next daemon", async () => {
+  const server = await serve();
+  const client = await server.client();
+  // Connections are accepted in order, so after this the client's has been.
+  await (await server.client()).whoami();
+  // Stopped, the daemon finds the request and the signal at the same time.
+  process.kill(server.pid, "SIGSTOP");
+  const run = client.run("echo", ["served"]);
+  const stopped = server.stop();
+  await sleep(50);
+  process.kill(server.pid, "SIGCONT");
+  expect((await run).stdout).toBe("served\n");
+  expect((await stopped).code).toBe(0);
 });
 
 test("a reload applies to the next command on an open connection, and spares running ones", async () => {

@@ -110,6 +110,13 @@ export class Admission {
     return this.#openStreams;
   }
 
+  /** Whether a caller has connected and has yet to make its first call, or to have it decided. */
+  get awaitsRequest(): boolean {
+    return [...this.#sessions.values()].some(
+      ({ http2, calls, commands, stranger }) => !stranger && (!http2 || (calls > 0 && commands === 0)),
+    );
+  }
+
   /** After a reload: a caller that has lost its last rule keeps its connection only for its running commands. */
   async dismissStrangers(): Promise<void> {
     const pause = takingTurns();
