@@ -4,10 +4,24 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Metadata } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
 import { RunRequest } from "../../src/wire/gen/peerexec/v1/peerexec.js";
+import { kernelIsAtLeast } from "../peer/scenario.js";
 import { frame, grpcMessage, PREFACE, requestBlock } from "../support/frames.js";
 import { exchange, SHELL, serve, startMessage } from "../support/server.js";
-import { asUser, exec, isRunning, NODE, PACKAGE, rootTest, start, tempDir, UID } from "../support/system.js";
+import {
+  asUser,
+  exec,
+  isRunning,
+  NODE,
+  PACKAGE,
+  rootTest,
+  start,
+  tempDir,
+  testIf,
+  UID,
+} from "../support/system.js";
 
+const HAS_PIDFD = kernelIsAtLeast(6, 5);
+const pidfdTest = testIf(UID === 0 && HAS_PIDFD, "needs root and Linux 6.5");
 const TOUCH = { name: "touch", callers: { anyone: true }, command: "/usr/bin/touch", args: "any" };
 const caller = (server, mode) => [
   NODE,
@@ -27,10 +41,8 @@ async function askWhileStopped(server, argv) {
   return pid;
 }
 
-async function expectRefusedAsGone(server) {
-  await expect
-    .poll(() => server.records("deny"))
-    .toMatchObject([{ status: "Unauthenticated", caller: { exe: null } }]);
+async function expectRefusedAsGone(server, record = { status: "Unauthenticated", caller: { exe: null } }) {
+  await expect.poll(() => server.records("deny")).toMatchObject([record]);
   expect(server.records("allow")).toEqual([]);
   expect(existsSync(`${server.dir}/ran`)).toBe(false);
 }
@@ -47,7 +59,8 @@ test("a caller that exits while its child keeps the socket runs nothing", async 
   const pid = await askWhileStopped(server, caller(server, "leave"));
   await expect.poll(() => existsSync(`/proc/${pid}`)).toBe(false);
   process.kill(server.pid, "SIGCONT");
-  await expectRefusedAsGone(server);
+  // Without a pidfd there is nothing left to know the caller by, so its connection is not even read.
+  await expectRefusedAsGone(server, HAS_PIDFD ? undefined : { call: "connect" });
 });
 
 test("a zombie caller runs nothing", async () => {
@@ -94,7 +107,7 @@ rootTest("an exited main thread does not hide a change of user", async () => {
   expect(record).toMatchObject({ event: "deny", reason: expect.stringContaining("is now UID 5001") });
 });
 
-rootTest("a process that reuses the caller's PID does not stand in for it", async () => {
+pidfdTest("a process that reuses the caller's PID does not stand in for it", async () => {
   const rules = [{ ...TOUCH, callers: { users: [0], executables: ["/bin/sleep"] } }];
   const wrap = (argv) => ["unshare", "--pid", "--mount-proc", "--kill-child", ...argv];
   const server = await serve({ rules, wrap });
