@@ -1,7 +1,7 @@
 // Other users often cannot read a checkout, or a Node under a home folder. Whatever runs peerexec
 // under several UIDs (tests, soak, benchmark) does so from a copy that everyone can read.
 import { execFileSync } from "node:child_process";
-import { chmodSync, copyFileSync, existsSync, mkdtempSync, readFileSync } from "node:fs";
+import { chmodSync, copyFileSync, existsSync, mkdtempSync, readFileSync, symlinkSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { fileURLToPath } from "node:url";
 
@@ -15,11 +15,22 @@ export function runtimeFolders() {
 
 /** Copies the built package, its runtime packages and Node (as `node`). The caller removes the folder. */
 export function stagePackage() {
-  const parts = ["package.json", "bin", "dist", "policy", "proto", "test/fixtures", ...runtimeFolders()];
+  const parts = [
+    "package.json",
+    "bin",
+    "dist",
+    "deploy",
+    "docs",
+    "policy",
+    "proto",
+    "test/fixtures",
+    ...runtimeFolders(),
+  ];
   const folder = mkdtempSync(`${tmpdir()}/peerexec-package-`);
   const present = parts.filter((part) => existsSync(root + part));
   execFileSync("cp", ["-rL", "--parents", ...present, folder], { cwd: root });
-  copyFileSync(process.execPath, `${folder}/node`);
+  // One that is built as a library, as conda-forge's is, finds that by its own place.
+  (process.config.variables.node_shared ? symlinkSync : copyFileSync)(process.execPath, `${folder}/node`);
   execFileSync("chmod", ["-R", "go=u,go-w", folder]);
   chmodSync(folder, 0o755);
   return folder;

@@ -8,7 +8,9 @@ import { spareAtExit } from "./stdio.js";
 
 interface Subcommand {
   /** The module adds its command to the program. An action reports through `process.exitCode`. */
-  readonly load: () => Promise<{ define(program: Command): void }>;
+  readonly load: () => Promise<{
+    define(program: Command, defineOthers: (only?: string) => Promise<void>): void;
+  }>;
   /** The exit code for bad usage. */
   readonly usage: number;
   /** The exit code when the action throws. */
@@ -27,6 +29,9 @@ const SUBCOMMANDS = new Map<string, Subcommand>([
   ["wait-fs", { load: () => import("./wait-fs.js"), usage: 2, failure: 1 }],
   ["policy", { load: () => import("./policy.js"), usage: 2, failure: 2 }],
   ["audit", { load: () => import("./audit.js"), usage: 2, failure: 2 }],
+  ["doctor", { load: () => import("./doctor.js"), usage: 2, failure: 2 }],
+  ["setup", { load: () => import("./setup.js"), usage: 2, failure: 1 }],
+  ["completion", { load: () => import("./completion.js"), usage: 2, failure: 1 }],
 ]);
 
 /** A reader such as `head` may leave at any time, which changes no verdict. */
@@ -35,13 +40,25 @@ function stopPrinting(error: NodeJS.ErrnoException): void {
   process.exit(error.code === "EPIPE" ? process.exitCode : 2);
 }
 
-export async function main(): Promise<void> {
-  const program = new Command("peerexec")
+/** Adds the one command, or all that the program lacks. */
+export async function defineCommands(program: Command, only?: string): Promise<void> {
+  for (const [name, { load }] of SUBCOMMANDS) {
+    if ((only ?? name) !== name || program.commands.some((command) => command.name() === name)) continue;
+    (await load()).define(program, (next) => defineCommands(program, next));
+  }
+}
+
+export function emptyProgram(): Command {
+  return new Command("peerexec")
     .description("Run commands for other local processes, under a policy and on the record.")
     .enablePositionalOptions()
     .showHelpAfterError("(add --help for usage)")
     .addHelpText("after", examples("peerexec serve --policy policy.yaml", "peerexec run echo hello"))
     .exitOverride();
+}
+
+export async function main(): Promise<void> {
+  const program = emptyProgram();
   // Loading only the command that was named keeps start-up short.
   const named = SUBCOMMANDS.get(process.argv[2] ?? "");
   if (!named) program.version(packageVersion());
@@ -54,7 +71,7 @@ export async function main(): Promise<void> {
     (isRun || process.argv[2] === "serve") && !/^(-h|--help)$/.test(process.argv[3] ?? "");
   if (!streamsOutput) process.stdout.on("error", stopPrinting);
   try {
-    for (const { load } of named ? [named] : SUBCOMMANDS.values()) (await load()).define(program);
+    await defineCommands(program, named && process.argv[2]);
     const takesBytes = isRun || (process.argv[2] === "policy" && process.argv[3] === "explain");
     await program.parseAsync(takesBytes ? rawArgs() : process.argv.slice(2), { from: "user" });
   } catch (error) {

@@ -51,6 +51,7 @@ systemdTest("the shipped units pass systemd-analyze verify without a remark", as
   const { code, stderr } = await exec([
     "systemd-analyze",
     "verify",
+    "--man=no",
     `${dir}/peerexec.service`,
     `${dir}/peerexec.socket`,
   ]);

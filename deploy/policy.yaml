@@ -1,0 +1,16 @@
+# The policy of the peerexec service. It grants nothing until you add a rule: see `man peerexec-policy`.
+#
+#   peerexec policy import /etc/sudoers.d/NAME    prints the rules of a sudoers file
+#   peerexec policy check                         finds mistakes, and rules that are too wide
+#   systemctl reload peerexec                     puts a change into force
+version: 1
+
+defaults:
+  limits: { timeout: 1m }
+
+rules:
+# - name: restart-web
+#   callers: { users: [deploy] }
+#   command: /usr/bin/systemctl
+#   args: [restart, { oneOf: [nginx, php-fpm] }]
+#   runAs: root

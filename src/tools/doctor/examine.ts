@@ -1,0 +1,36 @@
+import { messageOf } from "../../wire/errors.js";
+import { examineFiles } from "./files.js";
+import { about, type Finding, isRoot } from "./finding.js";
+import { examineKernel } from "./kernel.js";
+import { examineServer, type Target } from "./server.js";
+import { examineInstall, examineService, settingsOf } from "./service.js";
+
+/** It changes nothing, and runs no command through the server. */
+export async function examine(target: Target): Promise<Finding[]> {
+  const { findings, listener } = await examineServer(target);
+  findings.push(...examineKernel());
+  if (!isRoot() && listener?.uid !== process.geteuid?.()) return findings;
+  try {
+    let settings = listener && settingsOf(listener.pid);
+    // A socket that systemd made has PID 1 as its listener.
+    const isSystems = listener ? listener.pid === 1 : !target.socket && !process.env.PEEREXEC_SOCKET;
+    const service = !settings && isSystems && isRoot() ? examineService() : undefined;
+    if (service) {
+      findings.push(...service.findings, ...(await examineInstall()));
+      settings = service.settings;
+    }
+    if (settings) findings.push(...(await examineFiles(settings, listener?.uid ?? 0)));
+    else if (listener)
+      findings.push(
+        about("policy").note(
+          "the server's files cannot be found from here",
+          "run `peerexec doctor` beside the server",
+        ),
+      );
+  } catch (error) {
+    findings.push(
+      about("doctor").problem(`cannot look further: ${messageOf(error)}`, "mend that, and run this again"),
+    );
+  }
+  return findings;
+}
