@@ -4,11 +4,11 @@ import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
+import { compilePrograms } from "./compile.mjs";
 import { reclaimGlobalFolder } from "./global-git-install.mjs";
 
 const SOURCES = ["src", "native-bindings", "scripts", "package.json", "package-lock.json", "tsconfig.json"];
 const STAMP = "dist/.built";
-const C_FLAGS = "-std=gnu11 -O2 -static -s -Wall -Wextra -Werror -fstack-protector-strong";
 
 function stop(sentence) {
   console.error(sentence);
@@ -52,24 +52,14 @@ function install() {
   if (run("npm", args, env).status !== 0) stop("peerexec could not install its packages; see npm's message.");
 }
 
-function compile(name, output, usualCompiler, flags = []) {
-  const [compiler, ...own] = (process.env.CC || usualCompiler).trim().split(/\s+/);
-  const sources = filesIn(`native-bindings/${name}`).filter((file) => file.endsWith(".c"));
-  const result = run(compiler, [...own, ...C_FLAGS.split(" "), ...flags, "-o", output, ...sources]);
-  const remedy = "install gcc and the static C library (Debian: apt-get install gcc libc6-dev)";
-  if (result.error) stop(`peerexec needs a C compiler to build and found no "${compiler}": ${remedy}.`);
-  if (result.status !== 0) stop(`peerexec could not compile its ${name}: ${remedy}.`);
-}
-
 function build() {
   rmSync("dist", { recursive: true, force: true });
   mkdirSync("dist");
-  compile("launcher", "dist/peerexec-launcher", "cc");
-  // With musl it is an eighth of the size, and starts sooner.
-  const hasMusl = spawnSync("musl-gcc", ["--version"]).status === 0;
-  compile("peerdo", "dist/peerdo", hasMusl ? "musl-gcc" : "cc", [
-    `-DVERSION="${readJson("package.json").version}"`,
-  ]);
+  try {
+    compilePrograms("dist");
+  } catch (error) {
+    stop(error.message);
+  }
   if (run(process.execPath, ["node_modules/typescript/bin/tsc"]).status !== 0)
     stop("peerexec did not compile.");
   if (run(process.execPath, ["scripts/bundle.mjs"]).status !== 0)

@@ -37,6 +37,17 @@ unpack() {
   echo "$folder"
 }
 
+# system NAME MMDEBSTRAP_ARGUMENT...: prints a folder with a Debian system, which is made once.
+system() {
+  local folder=$cache/$1
+  if [ ! -d "$folder" ]; then
+    rm -rf "$folder.new"
+    nice -n 15 mmdebstrap --quiet --mode=root "${@:2}" "$folder.new" "$(mirror)" >&2 || fail "cannot make the system $1"
+    mv "$folder.new" "$folder"
+  fi
+  echo "$folder"
+}
+
 # prepare KERNEL ARCH: sets $vmlinuz, and lays out $work/initrd with busybox and the drivers for QEMU's devices.
 # KERNEL is a Debian release, or the .deb of any kernel.
 prepare() {
@@ -58,10 +69,11 @@ prepare() {
     virtio_pci virtio_blk 9pnet_virtio 9p overlay ext4 crc32c_generic fuse |
     awk '$1 == "insmod" && !seen[$2]++ { print $2 }' > "$work/modules"
   xargs -a "$work/modules" cp -t "$work/initrd/modules"
+  find "$work/initrd/modules" -name '*.xz' -exec unxz {} +
   {
     echo '#!/bin/busybox sh'
     echo '/bin/busybox --install -s /bin; export PATH=/bin; mount -t devtmpfs dev /dev'
-    sed 's|.*/|insmod /modules/|; s|$| 2> /dev/null|' "$work/modules"
+    sed 's|.*/|insmod /modules/|; s|\.xz$||; s|$| 2> /dev/null|' "$work/modules"
   } > "$work/initrd/init"
   chmod 755 "$work/initrd/init"
 }
@@ -84,6 +96,9 @@ boot() {
     sed -u 's/\r$//' | tee "$work/console" || fail "QEMU failed, or ran out of time"
   grep -qx 'guest: exit 0' "$work/console"
 }
+
+# shellcheck disable=SC2034
+vitest=(node node_modules/vitest/vitest.mjs run --maxWorkers=1 --reporter=verbose)
 
 # share TAG FOLDER: prints the QEMU option that lets the guest mount a folder, read-only.
 share() { echo "local,path=$2,mount_tag=$1,security_model=none,readonly=on,multidevs=remap"; }

@@ -1,0 +1,46 @@
+#!/usr/bin/env bash
+# Boots Debian 12 with systemd and no Node, and takes the packages through their whole life there.
+#
+#   scripts/vm/systemd.sh [FOLDER]      FOLDER has the files of `npm run package`, and is release/ unless given
+set -euo pipefail
+# shellcheck source=scripts/vm/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+release=${1:-$repo/release}
+payload=$work/initrd/payload
+compgen -G "$release/peerexec_*_amd64.deb" > /dev/null || fail "there is no .deb in $release: run npm run package"
+root=$(system bookworm-systemd --variant=apt --include=systemd-sysv,dbus,sudo,logrotate bookworm)
+prepare bookworm amd64
+
+mkdir -p "$payload/"{old,new}
+cp -r "$repo/docs" "$repo/test/deploy/"{run-page,booted}.sh "$release/"*-x64.tgz "$payload"
+# Both are packed anew without compression, which an emulated CPU is slow at. The second is a later release.
+dpkg-deb -R "$release/"peerexec_*_amd64.deb "$work/deb"
+dpkg-deb -Znone -b "$work/deb" "$payload/old" > /dev/null
+sed -i 's/^Version: .*/Version: 99.0.0/' "$work/deb/DEBIAN/control"
+sed -i 's/"version": ".*"/"version": "99.0.0"/' "$work/deb/usr/lib/peerexec/package.json"
+dpkg-deb -Znone -b "$work/deb" "$payload/new" > /dev/null
+
+cat > "$payload/check.service" <<'UNIT'
+[Unit]
+After=multi-user.target
+[Service]
+ExecStart=bash -c 'bash /payload/booted.sh 2>&1 | cat; code=$${PIPESTATUS[0]}; [ -e /run/rebooting ] && exec systemctl reboot; echo "guest: exit $$code"; systemctl poweroff -ff'
+StandardOutput=tty
+UNIT
+mke2fs -q -t ext4 -d "$root" "$work/disk" 2G > /dev/null
+
+boot amd64 -drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" <<'INIT'
+set -e
+mount -t ext4 /dev/vda /root
+if [ ! -e /root/payload ]; then
+  cp -r /payload /root/
+  cp /payload/check.service /root/etc/systemd/system/
+  mkdir -p /root/etc/systemd/system/graphical.target.wants
+  ln -s ../check.service /root/etc/systemd/system/graphical.target.wants/
+  # There is no udev to announce the console, and nobody to log in.
+  ln -s /dev/null /root/etc/systemd/system/serial-getty@.service
+  ln -s /dev/null /root/etc/systemd/system/getty.target
+fi
+exec switch_root /root /sbin/init
+INIT
