@@ -83,11 +83,27 @@ static bool set_uid(uid_t uid) {
   return real == uid && effective == uid && saved == uid;
 }
 
-// Changing the UID leaves the inheritable set, and leaves every set if the daemon is not root or
-// has SECBIT_NO_SETUID_FIXUP. Emptying these three empties the ambient set too.
-static bool drop_capabilities(void) {
-  uint32_t version_3_and_pid[2] = {0x20080522, 0}, sets[6] = {0};
-  return syscall(SYS_capset, version_3_and_pid, sets) == 0;
+enum { LAST_CAPABILITY_OF_LINUX_4 = 37 };
+
+// Before the change of UID, which would take the right to do this, and the capabilities to be kept.
+// EINVAL is for a number past the kernel's last.
+static bool bound_capabilities(uint64_t kept) {
+  for (int number = 0; number < 64; number++) {
+    if (kept >> number & 1 || prctl(PR_CAPBSET_DROP, number, 0, 0, 0) == 0) continue;
+    if (errno != EINVAL || number <= LAST_CAPABILITY_OF_LINUX_4) return false;
+  }
+  return prctl(PR_SET_KEEPCAPS, 1, 0, 0, 0) == 0;
+}
+
+// Changing the UID leaves the inheritable set, and leaves every set if the daemon is not root or has
+// SECBIT_NO_SETUID_FIXUP. The ambient set, which is what survives exec, never has more than these three.
+static bool set_capabilities(uint64_t kept) {
+  uint32_t version_3_and_pid[2] = {0x20080522, 0}, low = kept, high = kept >> 32;
+  uint32_t sets[6] = {low, low, low, high, high, high};
+  if (syscall(SYS_capset, version_3_and_pid, sets) != 0) return false;
+  for (int number = 0; number < 64; number++)
+    if (kept >> number & 1 && prctl(PR_CAP_AMBIENT, PR_CAP_AMBIENT_RAISE, number, 0, 0) != 0) return false;
+  return true;
 }
 
 // After the change of IDs, which would clear it.
@@ -218,8 +234,10 @@ _Noreturn void become_command(struct request *request, pid_t parent, int report_
   if (flags & IN_CALLERS_FOLDER) require(STEP_CWD, enter_callers_folder(request));
   require(STEP_GROUPS, set_groups(request));
   require(STEP_GID, set_gid(wanted->gid));
+  if (flags & WITH_CAPABILITIES) require(STEP_CAPABILITIES, bound_capabilities(wanted->capabilities));
   require(STEP_UID, set_uid(wanted->uid));
-  if (wanted->uid != 0) require(STEP_CAPABILITIES, drop_capabilities());
+  if (wanted->uid != 0 || flags & WITH_CAPABILITIES)
+    require(STEP_CAPABILITIES, set_capabilities(wanted->capabilities));
   // As a login does. If it fails, the command only has fewer keys.
   if (changes_user) syscall(SYS_keyctl, LINK_KEY, USER_KEYRING, SESSION_KEYRING);
   require(STEP_PARENT, die_with(parent));

@@ -75,7 +75,8 @@ enum {
   WITHOUT_PATH = 128,
   WITH_LEASE = 256,
   IN_CALLERS_FOLDER = 512,
-  ALL_FLAGS = 1023,
+  WITH_CAPABILITIES = 1024,
+  ALL_FLAGS = 2047,
 };
 
 #define NO_LIMIT UINT64_MAX
@@ -88,6 +89,7 @@ struct header {
   uint32_t groups, targets, args, variables, readable, writable;
   uint32_t unused;
   uint64_t cwd_device, cwd_inode; // With IN_CALLERS_FOLDER.
+  uint64_t capabilities;          // With WITH_CAPABILITIES, and otherwise 0.
 };
 
 // The descriptors are one per target, then the command's file, then the terminal if there is one.

@@ -56,6 +56,8 @@ export type AuditEvent =
       readonly cwd: string;
       /** The names of the caller's own variables that the command got. */
       readonly inherited?: readonly string[];
+      /** Present if the rule holds the command to these. */
+      readonly capabilities?: readonly string[];
     } & AuditRequest)
   | ({
       readonly event: "deny";

@@ -2,6 +2,7 @@
 import { constants } from "node:os";
 import { getSystemErrorMap } from "node:util";
 import { systemError } from "../../native-bindings/libc.js";
+import { maskOf } from "../policy/capabilities.js";
 import { type Exit, type Launch, LaunchError, toLaunchError } from "./command.js";
 import { ALWAYS_READABLE, ALWAYS_WRITABLE } from "./sandbox-paths.js";
 
@@ -10,7 +11,7 @@ export const Event = { forked: 1, started: 2, failed: 3, exited: 4, gone: 5, sto
 export const EVENT_BYTES = 12;
 
 const ORDER_BYTES = 8;
-const HEADER_BYTES = 88;
+const HEADER_BYTES = 96;
 const NO_LIMIT = 2n ** 64n - 1n;
 
 /** In the order of `enum step`. */
@@ -25,7 +26,7 @@ const STEPS = [
   "set the groups",
   "set the group ID",
   "set the user ID",
-  "drop capabilities",
+  "set the capabilities",
   "tie the command to its launcher",
   "enter the working folder",
   "forbid new privileges",
@@ -56,13 +57,14 @@ function flagsOf({ grant, terminal, jobControl }: Launch): number {
     hold && !hold.byPath,
     hold?.leased,
     grant.callersFolder,
+    grant.capabilities,
   ];
   return bits.reduce<number>((flags, isSet, bit) => (isSet ? flags | (1 << bit) : flags), 0);
 }
 
 /** `targets` are the command's descriptor numbers, in rising order. */
 export function encodeStart(launch: Launch, targets: readonly number[]): Buffer {
-  const { command, cwd, callersFolder, env, limits, runAs, sandbox } = launch.grant;
+  const { capabilities = [], command, cwd, callersFolder, env, limits, runAs, sandbox } = launch.grant;
   const lists = [
     [Buffer.from(command), ...launch.args],
     Array.from(env, ([name, value]) => Buffer.concat([Buffer.from(`${name}=`), value])),
@@ -72,14 +74,17 @@ export function encodeStart(launch: Launch, targets: readonly number[]): Buffer 
   const strings = [cwd].concat(...lists);
   const counts = [runAs.groups, targets, ...lists].map((list) => list.length);
   const { dev = 0n, ino = 0n } = callersFolder ?? {};
-  const folder = [dev, ino].flatMap((wide) => [Number(wide & 0xffff_ffffn), Number(wide >> 32n)]);
+  const halves = [dev, ino, maskOf(capabilities)].flatMap((wide) => [
+    Number(wide & 0xffff_ffffn),
+    Number(wide >> 32n),
+  ]);
   const numbers = [
     flagsOf(launch),
     runAs.uid,
     runAs.gid,
     ...counts,
     0,
-    ...folder,
+    ...halves,
     ...runAs.groups,
     ...targets,
   ];

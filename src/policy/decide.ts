@@ -21,7 +21,7 @@ import type { Folder } from "./own-folder.js";
 import { asBytes, claimedFolders } from "./paths.js";
 import type { Policy } from "./policy.js";
 import type { CommandRequest, Grant, RunAs } from "./request.js";
-import type { Rule } from "./rules.js";
+import { type Rule, trustedWriters } from "./rules.js";
 import { permittedSignals } from "./signals.js";
 import { environment } from "./variables.js";
 
@@ -115,7 +115,7 @@ function confirm(
   const facts = command && files.commands.get(command);
   if (!facts) return { condition: "command", why: "the command's file was not examined" };
   return (
-    checkCommand(rule, facts, [server.uid, runAs.uid], caller) ?? {
+    checkCommand(rule, facts, trustedWriters(rule, server.uid, runAs.uid), caller) ?? {
       command,
       runnable: facts.file.kind === "open",
     }
@@ -149,9 +149,10 @@ export function judge(
     cwd: cwd?.path ?? Buffer.from(rule.cwd.default),
     cwdIsResolved: cwd !== undefined,
     callersFolder: cwd?.inode,
+    capabilities: rule.capabilities,
     noNewPrivileges: rule.noNewPrivileges,
     tty: rule.tty,
-    signals: permittedSignals(rule, runAs.uid === caller.uid),
+    signals: permittedSignals(rule, runAs.uid === caller.uid && !rule.capabilities?.length),
     // Zero would read as "no time-out", and so lift the rule's.
     limits: { ...rule.limits, timeoutMs: request.timeoutMs || rule.limits.timeoutMs },
     sandbox: rule.sandbox,

@@ -51,6 +51,9 @@ export const showRunAs = ({ runAs, runAsAnyone }: Rule): string[] => [
   ...(runAsAnyone ? ["<anyone>"] : []),
 ];
 
+export const showCapabilities = (names: readonly string[]): string =>
+  names.length > 0 ? `capabilities ${names.join("+")}` : "no capabilities";
+
 export function summaryOf(rule: Rule): RuleSummary {
   const { timeoutMs, memoryBytes, cpuSeconds, openFiles, fileSizeBytes, concurrent } = rule.limits;
   const options = [
@@ -71,6 +74,7 @@ export function summaryOf(rule: Rule): RuleSummary {
     fileSizeBytes !== undefined && `fileSize ${fileSizeBytes}B`,
     concurrent !== undefined && `concurrent ${concurrent}`,
     rule.sandbox !== undefined && "sandbox",
+    rule.capabilities !== undefined && showCapabilities(rule.capabilities),
   ];
   return {
     name: rule.name,

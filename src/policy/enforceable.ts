@@ -1,3 +1,4 @@
+import { capabilitiesOf } from "./capabilities.js";
 import { errorAt, type Problem } from "./problems.js";
 import type { RunAs } from "./request.js";
 import type { Rule } from "./rules.js";
@@ -23,6 +24,15 @@ export function unenforceable(rule: Rule, server: RunAs, landlock: number): Prob
       `runAs needs a server that runs as root, not as ${server.name}`,
       "start it as root, or remove runAs",
     );
+  }
+  if (rule.capabilities) {
+    const held = capabilitiesOf(server.uid);
+    // It takes setpcap to shrink the bounding set.
+    const lacking = [...new Set([...rule.capabilities, "setpcap"])].filter((name) => !held.includes(name));
+    if (lacking.length > 0) {
+      const hint = "start it as root, and with these in its unit's or container's bounding set";
+      refuse(`capabilities needs a server that has ${lacking.join(", ")}`, hint);
+    }
   }
   if (rule.sandbox && landlock < 3) {
     refuse(`a sandbox needs Landlock version 3, and ${kernel}`, "it takes Linux 6.2 with Landlock enabled");

@@ -69,6 +69,8 @@ export interface Grant {
   readonly cwdIsResolved: boolean;
   /** Present if `cwd` was taken because the caller is in it: it must still be this folder. */
   readonly callersFolder?: Inode;
+  /** All that it has or can regain. If absent, root has the server's and another user none. */
+  readonly capabilities?: readonly string[];
   readonly noNewPrivileges: boolean;
   /** Whether the command may have a terminal. */
   readonly tty: boolean;

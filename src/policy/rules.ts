@@ -3,6 +3,7 @@ import { realpathSync } from "node:fs";
 import type { Gid, Uid } from "../../native-bindings/ids.js";
 import type { Accounts } from "./accounts.js";
 import { type Args, compileArgs, type PatternContext } from "./args/matchers.js";
+import { CAPABILITIES } from "./capabilities.js";
 import type { WrittenPolicy, WrittenRule } from "./format/schema.js";
 import type { Located } from "./format/shapes.js";
 import { SEARCH_PATH, type SearchPath } from "./paths.js";
@@ -52,12 +53,18 @@ export interface Rule {
   readonly fds: boolean;
   readonly limits: Limits;
   readonly sandbox?: Sandbox;
+  readonly capabilities?: readonly string[];
   readonly noNewPrivileges: boolean;
 }
 
 export interface Context extends PatternContext {
   readonly server: RunAs;
   readonly accounts: Accounts;
+}
+
+/** Who besides root may be able to change a rule's command: those who would gain nothing by it. */
+export function trustedWriters({ capabilities }: Rule, server: Uid, runAs: Uid): Uid[] {
+  return capabilities?.length ? [server] : [server, runAs];
 }
 
 function realFolder(folder: string): string {
@@ -150,6 +157,7 @@ export async function compileRule(own: WrittenRule, file: WrittenPolicy, context
       write: sandbox.write ?? [],
       network: sandbox.network ?? false,
     },
+    capabilities: rule.capabilities && CAPABILITIES.filter((name) => rule.capabilities?.includes(name)),
     noNewPrivileges: rule.noNewPrivileges ?? true,
   };
 }

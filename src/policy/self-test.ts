@@ -4,7 +4,9 @@ import type { CallerFacts } from "../peer/facts.js";
 import { messageOf } from "../wire/errors.js";
 import { type Asked, USUAL_LIMITS } from "../wire/validate.js";
 import { type Accounts, accountNamed, accountWith, NO_ID } from "./accounts.js";
+import { maskOf } from "./capabilities.js";
 import { type Decision, decide } from "./decide.js";
+import { showCapabilities } from "./describe.js";
 import type { WrittenTest } from "./format/schema.js";
 import { requestOf } from "./from-start.js";
 import { executableAt, runningAmong } from "./gather.js";
@@ -82,7 +84,12 @@ export function requestIn(start: Asked, { callerEnv = new Map() }: Scenario): Co
   }
 }
 
-function wrongGrant({ runsIn, inherits }: WrittenTest, { cwd, inherited }: Grant): string | undefined {
+function wrongGrant(test: WrittenTest, { cwd, inherited, capabilities }: Grant): string | undefined {
+  const { runsIn, inherits } = test;
+  if (test.capabilities && (!capabilities || maskOf(capabilities) !== maskOf(test.capabilities))) {
+    const got = capabilities ? showCapabilities(capabilities) : "a rule without that key";
+    return `expected ${showCapabilities(test.capabilities)}, got ${got}`;
+  }
   if (runsIn !== undefined && runsIn !== cwd.toString())
     return `expected it to run in ${runsIn}, not in ${cwd}`;
   const [expected, got] = [inherits, inherited].map((names) => names?.toSorted().join(", ") || "nothing");

@@ -78,7 +78,7 @@ for (const [fault, step, kind = "failed"] of [
   ["setresgid:retval=0", "set the group ID"],
   ["setresuid:error=EAGAIN", "set the user ID", "shortage"],
   ["setresuid:retval=0", "set the user ID"],
-  ["capset:error=EPERM", "drop capabilities"],
+  ["capset:error=EPERM", "set the capabilities"],
   ["prctl:error=EINVAL:when=1", "tie the command to its launcher"],
   ["getppid:retval=1", "tie the command to its launcher"],
   ["chdir:error=EIO", "enter the working folder"],
@@ -109,6 +109,17 @@ for (const [fault, step, kind = "failed"] of [
     expect(traces()).toEqual([]);
     await run(argv, options, launchers);
     expect(traces()).toEqual(["ran"]);
+  });
+
+// The bounding set is 63 calls, then one keeps the capability and one makes it ambient.
+for (const when of [1, 37, 64, 65])
+  tracedTest(`nothing runs if call ${when} for its capabilities fails`, async () => {
+    const { launchers } = await tampered(`prctl:error=EINVAL:when=${when}`);
+    const { argv, options, traces } = everyStep();
+    await expect(run(argv, { ...options, capabilities: ["kill"] }, launchers)).rejects.toThrow(
+      "cannot set the capabilities",
+    );
+    expect(traces()).toEqual([]);
   });
 
 tracedTest("a child that is killed half-way is not reported as started", async () => {

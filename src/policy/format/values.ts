@@ -2,6 +2,7 @@
 import { posix } from "node:path";
 import { parseDuration, parseSize } from "../../text/units.js";
 import { signalNumber } from "../../wire/signals.js";
+import { CAPABILITIES } from "../capabilities.js";
 import { type Shape, scalar } from "./shapes.js";
 
 /** One more is -1, which the set*id calls take for "leave it as it is". */
@@ -74,6 +75,11 @@ export const signal = scalar(
   { type: ["string", "integer"], examples: ["USR2"] },
   (typed) => signalNumber(typed) ?? refuse("a signal such as USR2", typed),
 );
+
+export const capability = scalar({ type: "string", examples: ["net_admin"] }, (typed) => {
+  const name = typed.toLowerCase().replace(/^cap_/, "");
+  return CAPABILITIES.includes(name) ? name : refuse("a capability such as net_admin", typed);
+});
 
 /** Absolute, and without `.`, doubled slashes or a slash at the end. */
 export const path = scalar({ type: "string", pattern: "^/" }, (typed) => {

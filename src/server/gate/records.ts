@@ -48,16 +48,17 @@ export function describeOptions(start: Start): Pick<AuditRequest, "options"> {
 
 type Granted = Pick<
   Extract<AuditEvent, { event: "allow" }>,
-  "command" | "rule" | "runAs" | "cwd" | "inherited"
+  "command" | "rule" | "runAs" | "cwd" | "inherited" | "capabilities"
 >;
 
-export function describeGrant({ command, rule, runAs, cwd, inherited }: Grant): Granted {
+export function describeGrant({ command, rule, runAs, cwd, inherited, capabilities }: Grant): Granted {
   return {
     command,
     rule,
     runAs: { uid: runAs.uid, gid: runAs.gid, user: runAs.name },
     cwd: cwd.toString(),
     ...(inherited.length > 0 ? { inherited } : {}),
+    ...(capabilities && { capabilities }),
   };
 }
 

@@ -98,9 +98,11 @@ function steeringOf({ args }: Rule, name: string): string | undefined {
   return relative && `is given the relative path ${showWord(relative)}`;
 }
 
-/** The user, other than a caller's own, as whom the rule runs commands. */
-export function otherUser({ callers: { anyone, uids, gids }, runAs, runAsAnyone }: Rule): string | undefined {
+/** The user, other than a caller's own or with more rights than it, as whom the rule runs commands. */
+export function otherUser({ callers, runAs, runAsAnyone, capabilities }: Rule): string | undefined {
+  const { anyone, uids, gids } = callers;
   if (runAsAnyone) return "any user";
+  if (capabilities?.length) return `a user with ${capabilities.join(", ")}`;
   const named = runAs.filter((one) => one !== "caller");
   return named.find((one) => anyone || gids.length > 0 || uids.some((uid) => uid !== one.uid))?.name;
 }

@@ -30,6 +30,7 @@ export async function inspect(
   const server = serverUser === undefined ? await ownAccount() : await serverAs(serverUser);
   const parsed = await parsePolicy(path, maxPolicySize, writers === "check" ? [server.uid] : undefined);
   const draft = await compilePolicy(parsed, server);
-  const needsRoot = server.uid !== 0 && draft.policy.rules.some((rule) => changesUser(rule, server));
+  const needsRoot =
+    server.uid !== 0 && draft.policy.rules.some((rule) => rule.capabilities || changesUser(rule, server));
   return needsRoot && serverUser === undefined ? compilePolicy(parsed, await serverAs(0)) : draft;
 }

@@ -10,7 +10,7 @@ import { type CommandFacts, openCommand } from "../../policy/files/command.js";
 import { digestOf } from "../../policy/files/digest.js";
 import { follow, showWriter, strangerAmong, type Writer, writersOf } from "../../policy/files/writers.js";
 import { type Problem, warningAt } from "../../policy/problems.js";
-import type { Rule } from "../../policy/rules.js";
+import { type Rule, trustedWriters } from "../../policy/rules.js";
 import { SUDOERS_COMMAND } from "./habits.js";
 import { type Remark, remarkOnPin, remarkOnScript } from "./lint-start.js";
 
@@ -47,7 +47,9 @@ export async function lintCommands(rule: Rule, server: Uid): Promise<Problem[]> 
   const problems: Problem[] = [];
   for (const { value: path, at } of rule.commands) {
     const { file, writers, sha256, onPin } = await examine(path, rule);
-    const trusted = rule.runAs.map((one) => (one === "caller" ? [server] : [server, one.uid]));
+    const trusted = rule.runAs.map((one) =>
+      trustedWriters(rule, server, one === "caller" ? server : one.uid),
+    );
     const stranger = trusted.map((uids) => strangerAmong(writers, uids)).find(Boolean);
     const byCaller = writers.find(
       ({ who, gid }) => gid === undefined && who !== server && rule.callers.uids.some((uid) => uid === who),
@@ -61,7 +63,8 @@ export async function lintCommands(rule: Rule, server: Uid): Promise<Problem[]> 
         warn(`the command ${path} does not exist on this machine`);
     } else if (file.kind === "not-executable") warn(`the command ${path} cannot be run: ${file.why}`);
     else if (stranger) {
-      const hint = "only root, the server's user and the run-as user may be able to change it";
+      const hint =
+        "only root, the server's user and a run-as user without capabilities may be able to change it";
       warn(`the command ${path} is writable by others and will be refused: ${showWriter(stranger)}`, hint);
     } else if (byCaller) warn(`the command ${path} is writable by a caller: ${showWriter(byCaller)}`);
     else if (rule.sha256 && !rule.sha256.some((pin) => pin === sha256)) {

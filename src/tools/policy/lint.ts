@@ -5,10 +5,11 @@ import { SEARCH_PATH } from "../../policy/paths.js";
 import type { Policy } from "../../policy/policy.js";
 import { type Problem, warningAt } from "../../policy/problems.js";
 import type { RunAs } from "../../policy/request.js";
-import type { Rule } from "../../policy/rules.js";
+import { type Rule, trustedWriters } from "../../policy/rules.js";
 import { STEERING } from "../../policy/variables.js";
 import { lintEscapes, lintPatterns, lintSteering, otherUser } from "./escapes.js";
 import { lintHabits } from "./habits.js";
+import { lintCapabilities } from "./lint-capabilities.js";
 import { lintCommands, lintFolders, programNames, writersOfFolder } from "./lint-files.js";
 import { lintSandbox } from "./lint-start.js";
 import { INTERPRETER } from "./programs.js";
@@ -34,7 +35,9 @@ function lintVariables(rule: Rule): Problem[] {
 /** The folders in which commands are found: those of `command: { in }`, and a `searchPath` of the file's own. */
 async function lintCommandFolders(rule: Rule, server: RunAs): Promise<Problem[]> {
   const problems: Problem[] = [];
-  const trusted = [server.uid, ...rule.runAs.flatMap((one) => (one === "caller" ? [] : one.uid))];
+  const trusted = rule.runAs.flatMap((one) =>
+    trustedWriters(rule, server.uid, one === "caller" ? server.uid : one.uid),
+  );
   for (const { value, at } of rule.commandFolders) {
     const stranger = strangerAmong(await writersOfFolder(value), trusted);
     if (!existsSync(`${value}/.`)) {
@@ -88,9 +91,15 @@ export async function lint(policy: Policy, serverUser: "given" | "assumed"): Pro
   const problems: Problem[] = [];
   for (const [order, rule] of policy.rules.entries()) {
     problems.push(
-      ...[lintEscapes, lintSteering, lintPatterns, lintVariables, lintHabits, lintSandbox].flatMap((check) =>
-        check(rule),
-      ),
+      ...[
+        lintEscapes,
+        lintSteering,
+        lintPatterns,
+        lintVariables,
+        lintHabits,
+        lintSandbox,
+        lintCapabilities,
+      ].flatMap((check) => check(rule)),
       ...lintCallers(rule, perhapsRoot),
       ...lintOrder(policy, rule, order),
       ...(await lintCommands(rule, policy.server.uid)),
