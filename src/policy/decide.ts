@@ -1,4 +1,5 @@
 // The decision. It does no I/O: what it needs to know is handed in, and a fact that is absent denies.
+import { posix } from "node:path";
 import type { User } from "../../native-bindings/accounts.js";
 import type { CallerFacts } from "../peer/facts.js";
 import { valuesIn } from "./args/matchers.js";
@@ -87,6 +88,14 @@ function folderOf(rule: Rule, request: CommandRequest, files: Facts["files"]): F
   return real ? { path: real } : wrongFolder(rule, request);
 }
 
+/** Whether a bare name is taken for this command only because a folder of the rule's might have it. */
+const isGuessed = ({ commands }: Rule, command: string, { argv }: CommandRequest): boolean =>
+  !argv[0]?.includes("/") && !commands.some(({ value }) => value === command);
+
+function titleOf({ rule, commands: [command = ""] }: Candidate, request: CommandRequest): string {
+  return `rule ${rule.name}${isGuessed(rule, command, request) ? `, for the files in ${showWord(posix.dirname(command))}` : ""}`;
+}
+
 interface Found {
   readonly command: string;
   readonly runnable: boolean;
@@ -114,6 +123,10 @@ function confirm(
   const command = firstThatIs("open") ?? firstThatIs("not-executable") ?? firstThatIs("not-found");
   const facts = command && files.commands.get(command);
   if (!facts) return { condition: "command", why: "the command's file was not examined" };
+  // Or every bare name that no rule has would be on record as allowed.
+  if (facts.file.kind === "not-found" && isGuessed(rule, command, request)) {
+    return { condition: "command", why: "there is no such file" };
+  }
   return (
     checkCommand(rule, facts, trustedWriters(rule, server.uid, runAs.uid), caller) ?? {
       command,
@@ -177,7 +190,7 @@ export function decide(policy: Policy, caller: CallerFacts, request: CommandRequ
   let unrunnable: Allowed | undefined;
   for (const candidate of candidatesFor(policy.index, caller, request.argv)) {
     const verdict = judge(policy, candidate, caller, request, facts);
-    if ("why" in verdict) reasons.push(`rule ${candidate.rule.name}: ${verdict.why}`);
+    if ("why" in verdict) reasons.push(`${titleOf(candidate, request)}: ${verdict.why}`);
     else if (verdict.runnable) return guarded(verdict, request, facts);
     // A later rule may name the same command in the folder where this machine has it.
     else unrunnable ??= verdict;

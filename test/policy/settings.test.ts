@@ -67,7 +67,10 @@ describe("command", () => {
     };
     expect(await run("both", "a")).toEqual([`${first}/both`, "open", first]);
     expect(await run("echo", "a")).toEqual([`${second}/echo`, "open", first]);
-    expect(await run("true", "a")).toEqual([`${first}/true`, "not-found", first]);
+    expect((await ask(policy, ["true", "a"])).reason).toBe(
+      `rule r0, for the files in ${first}: there is no such file`,
+    );
+    expect(await run(`${first}/true`, "a")).toEqual([`${first}/true`, "not-found", first]);
     expect(await run("echo", "b")).toEqual(["/bin/echo", "open", "/usr/local/sbin"]);
   });
 });
