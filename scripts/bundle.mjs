@@ -46,6 +46,16 @@ const slim = {
   },
 };
 
+// The daemon keeps this one as text, for a thread: see src/policy/reader.ts.
+await build({
+  entryPoints: ["dist/src/policy/format/thread.js"],
+  outfile: "dist/policy-thread.cjs",
+  bundle: true,
+  platform: "node",
+  target: "node20",
+  logLevel: "warning",
+});
+
 await build({
   entryPoints: ["dist/src/cli/main.js"],
   outfile: OUTPUT,

@@ -36,6 +36,28 @@ async function loading(server, quick) {
   return { title: "reloading the policy", unit: "ms", samples, base: `${SOME} rules`, targets };
 }
 
+/** The slowest run of a caller that runs one command after another, while the server reloads or does not. */
+async function stalling(server, caller, quick) {
+  const began = performance.now();
+  await server.reload();
+  const plan = { warmUpMs: 0, ms: 2 * (performance.now() - began), turn: 100 };
+  const slowest = async (reloads) => {
+    const measured = caller.call("latencies", { runs: library(server) }, plan);
+    let done = !reloads;
+    void measured.finally(() => {
+      done = true;
+    });
+    while (!done) await server.reload();
+    return Math.max(...(await measured).runs);
+  };
+  const [base, during] = ["no reload", `reloads of ${MANY} rules`];
+  const samples = await inRounds(quick ? 1 : 3, { [base]: false, [during]: true }, slowest);
+  const targets = [
+    { name: `slowest run during ${during}`, value: Math.max(...samples[during]), unit: "ms", atMost: 150 },
+  ];
+  return { title: "the slowest run of /bin/true", unit: "ms", samples, base, targets };
+}
+
 export async function rules({ serve, caller, quick }) {
   const base = `${FEW} rules`;
   const few = await serve({ name: "few", policy: policyWith(FEW, byCommand) });
@@ -52,5 +74,6 @@ export async function rules({ serve, caller, quick }) {
     { title: "/bin/true under a large policy", unit: "ms", samples, base, targets },
     // This server has loaded a large policy before, which is the warm-up.
     await loading(commands, quick),
+    await stalling(oneCommand, caller, quick),
   ];
 }

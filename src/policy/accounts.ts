@@ -1,8 +1,8 @@
 // Names become numbers once, at load, so that requests do not wait for a directory service.
 import { DEFAULT_SHELL, findGroup, findUser, groupsOf, type User } from "../../native-bindings/accounts.js";
 import type { Gid, Uid } from "../../native-bindings/ids.js";
+import { parseAccount } from "./format/account.js";
 import type { Located } from "./format/shapes.js";
-import { parseAccount } from "./format/values.js";
 import { errorAt, type Problem, warningAt } from "./problems.js";
 import type { RunAs } from "./request.js";
 

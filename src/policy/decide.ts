@@ -16,7 +16,7 @@ import {
 import { chooseFolder, folderToProve, relativeArgument } from "./cwd.js";
 import { showWord } from "./describe.js";
 import type { CommandFacts } from "./files/command.js";
-import { MAX_ID } from "./format/values.js";
+import { MAX_ID } from "./format/account.js";
 import { type Candidate, candidatesFor, RULES_EXPLAINED } from "./lookup.js";
 import type { Folder } from "./own-folder.js";
 import { asBytes, claimedFolders } from "./paths.js";

@@ -4,8 +4,8 @@ import { messageOf } from "../wire/errors.js";
 import { type Accounts, accountsFor, ownAccount } from "./accounts.js";
 import { unenforceable } from "./enforceable.js";
 import { readSources } from "./files/sources.js";
-import { policyFile, type WrittenPolicy } from "./format/schema.js";
-import { aliasBudget, parseTree } from "./format/tree.js";
+import type { parseSources } from "./format/parse.js";
+import type { WrittenPolicy } from "./format/schema.js";
 import { indexRules } from "./lookup.js";
 import type { Policy } from "./policy.js";
 import {
@@ -18,10 +18,12 @@ import {
   showPlace,
   wholeFile,
 } from "./problems.js";
+import { parseInThread } from "./reader.js";
 import type { RunAs } from "./request.js";
 import { compileRule, type Rule } from "./rules.js";
 import { secretiveAmong } from "./secrets.js";
 import { runTest, type TestResult } from "./self-test.js";
+import { takingTurns } from "./turns.js";
 
 export const DEFAULT_MAX_POLICY_BYTES = 8 << 20;
 
@@ -41,15 +43,15 @@ export interface Draft {
   readonly results: readonly TestResult[];
 }
 
-export async function parsePolicy(path: string, maxBytes: number, trusted?: readonly Uid[]): Promise<Parsed> {
+export async function parsePolicy(
+  path: string,
+  maxBytes: number,
+  trusted: readonly Uid[] | undefined,
+  parse: typeof parseInThread | typeof parseSources,
+): Promise<Parsed> {
   const problems: Problem[] = [];
   const { sources, sha256 } = await readSources(path, maxBytes, trusted, problems);
-  const budget = aliasBudget(maxBytes);
-  const files = sources.flatMap((source) => {
-    const tree = parseTree(source, budget, problems);
-    return (tree && budget.left >= 0 && policyFile.read(tree, "the policy", problems)) || [];
-  });
-  return { files, sha256, problems };
+  return { files: await parse(sources, maxBytes, problems), sha256, problems };
 }
 
 /** Rejects if the name service fails. */
@@ -57,10 +59,12 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
   const problems = [...parsed.problems];
   const accounts = accountsFor(problems);
   const context = { server, accounts, patterns: new Map(), problems };
+  const pause = takingTurns();
   const byName = new Map<string, Rule>();
   for (const file of files) {
     for (const written of file.rules ?? []) {
       const rule = await compileRule(written, file, context);
+      await pause();
       const earlier = byName.get(rule.name);
       if (!earlier) byName.set(rule.name, rule);
       else
@@ -77,13 +81,16 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
     warnings: inOrder(problems.filter((problem) => !isError(problem))).map(oneLine),
     server,
     rules,
-    index: indexRules(rules),
+    index: await indexRules(rules),
     secretive: secretiveAmong(rules),
   };
   const results: TestResult[] = [];
   const isWhole = !problems.some((problem) => isError(problem) && problem.at.offset !== undefined);
   const tests = isWhole ? files.flatMap((file) => file.tests ?? []) : [];
-  for (const test of tests) results.push(await runTest(test, policy, accounts));
+  for (const test of tests) {
+    results.push(await runTest(test, policy, accounts));
+    await pause();
+  }
   return { policy, accounts, problems, isWhole, results };
 }
 
@@ -102,7 +109,12 @@ export async function loadPolicy(path: string, options: { maxBytes?: number } = 
   let draft: Draft;
   try {
     const server = await ownAccount();
-    const parsed = await parsePolicy(path, options.maxBytes ?? DEFAULT_MAX_POLICY_BYTES, [server.uid]);
+    const parsed = await parsePolicy(
+      path,
+      options.maxBytes ?? DEFAULT_MAX_POLICY_BYTES,
+      [server.uid],
+      parseInThread,
+    );
     draft = await compilePolicy(parsed, server);
   } catch (error) {
     throw new PolicyError([errorAt(wholeFile(path), `cannot load the policy: ${messageOf(error)}`)]);

@@ -1,10 +1,12 @@
 // Finds the few rules that could allow a request, by command, leading literal arguments and caller,
 // so that the size of a policy costs a request nothing. It only narrows: decide() checks it all again.
+
 import { posix } from "node:path";
 import type { Credentials } from "../peer/facts.js";
 import { wordsOf } from "./args/matchers.js";
 import { type SearchPath, textOf } from "./paths.js";
 import type { Rule } from "./rules.js";
+import { takingTurns } from "./turns.js";
 
 /** A rule, with those of its commands that one way of naming a command stands for. */
 export interface Candidate {
@@ -107,9 +109,11 @@ export function commandsCalled(rule: Rule, name: string): string[] {
   );
 }
 
-export function indexRules(rules: readonly Rule[]): RuleIndex {
+export async function indexRules(rules: readonly Rule[]): Promise<RuleIndex> {
+  const pause = takingTurns();
   const index = new Map<string, { all: ByCaller; byArgs: Branch }>();
   for (const [order, rule] of rules.entries()) {
+    await pause();
     const { anyone, uids, gids } = rule.callers;
     const callers = anyone ? ["anyone"] : [...uids.map((uid) => `u${uid}`), ...gids.map((gid) => `g${gid}`)];
     for (const [spelling, commands] of commandsBySpelling(rule)) {

@@ -2,7 +2,7 @@ import { existsSync, realpathSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import { showCapabilities } from "../../policy/describe.js";
-import { MAX_ID, parseAccount } from "../../policy/format/values.js";
+import { MAX_ID, parseAccount } from "../../policy/format/account.js";
 import type { Policy } from "../../policy/policy.js";
 import { isError, wholeFile } from "../../policy/problems.js";
 import { callerIn, requestIn, type Scenario, startIn } from "../../policy/self-test.js";

@@ -1,6 +1,8 @@
 import { createHash } from "node:crypto";
-import { closeSync, constants, readdirSync, readFileSync } from "node:fs";
+import { closeSync, constants, readFile } from "node:fs";
+import { readdir } from "node:fs/promises";
 import { posix } from "node:path";
+import { promisify } from "node:util";
 import type { Uid } from "../../../native-bindings/ids.js";
 import { messageOf } from "../../wire/errors.js";
 import { decode } from "../format/decode.js";
@@ -15,10 +17,10 @@ export interface Sources {
 
 const sha256Of = (data: string | Buffer): string => createHash("sha256").update(data).digest("hex");
 
-function readEnd(trail: Trail): Buffer {
+async function readEnd(trail: Trail): Promise<Buffer> {
   const fd = openEnd(trail, constants.O_RDONLY);
   try {
-    return readFileSync(fd);
+    return await promisify(readFile)(fd);
   } finally {
     closeSync(fd);
   }
@@ -61,7 +63,7 @@ export async function readSources(
       checkWriters(file, writers);
       room -= stats.size;
       if (room < 0) throw new Error(`it is larger than the limit of ${maxBytes} bytes`);
-      const bytes = readEnd(trail);
+      const bytes = await readEnd(trail);
       const source = decode(file, bytes, problems);
       if (source) sources.push(source);
       return sha256Of(bytes);
@@ -73,7 +75,7 @@ export async function readSources(
 
   async function readFolder(real: string): Promise<string> {
     let listing = "";
-    for (const name of readdirSync(real).sort()) {
+    for (const name of (await readdir(real)).sort()) {
       const file = posix.join(path, name);
       if (/^[^.].*\.yaml$/s.test(name)) listing += `${await read(file, `${real}/${name}`, false)}  ${name}\n`;
       else if (/^[^.].*\.(ya?ml|json)$/is.test(name)) {

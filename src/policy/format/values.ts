@@ -1,18 +1,14 @@
 // The single values that a policy is made of.
+
 import { posix } from "node:path";
 import { parseDuration, parseSize } from "../../text/units.js";
 import { signalNumber } from "../../wire/signals.js";
 import { CAPABILITIES } from "../capabilities.js";
+import { parseAccount, refuse } from "./account.js";
 import { type Shape, scalar } from "./shapes.js";
 
-/** One more is -1, which the set*id calls take for "leave it as it is". */
-export const MAX_ID = 0xffff_fffe;
 // Node's timers fire at once if they are set beyond 2^31 ms.
 const MAX_TIMEOUT_MS = 24 * 86_400_000;
-
-function refuse(wanted: string, text: string): never {
-  throw new Error(`expected ${wanted}, got ${JSON.stringify(text)}`);
-}
 
 function matching(pattern: RegExp, wanted: string): Shape<string> {
   const json = { type: "string", pattern: pattern.source };
@@ -87,13 +83,6 @@ export const path = scalar({ type: "string", pattern: "^/" }, (typed) => {
     refuse('an absolute path without ".."', typed);
   return posix.resolve(typed);
 });
-
-/** Digits are always an ID, in quotes or not, and anything else is a name. */
-export function parseAccount(typed: string): string | number {
-  if (/^(0|[1-9]\d*)$/.test(typed) && Number(typed) <= MAX_ID) return Number(typed);
-  if (/^(?!\d+$)[^-+#%\s:,\p{C}][^:,\p{C}]{0,255}$/u.test(typed)) return typed;
-  return refuse(`a name, or an ID from 0 to ${MAX_ID}`, typed);
-}
 
 export const account = scalar({ type: ["string", "integer"] }, parseAccount);
 

@@ -1,8 +1,10 @@
 // Loads a policy as a server would, but keeps every problem, and on behalf of another user if need be.
+
 import { statSync } from "node:fs";
 import { findUser } from "../../../native-bindings/accounts.js";
 import { accountsFor, ownAccount } from "../../policy/accounts.js";
 import { changesUser } from "../../policy/enforceable.js";
+import { parseSources } from "../../policy/format/parse.js";
 import { compilePolicy, DEFAULT_MAX_POLICY_BYTES, type Draft, parsePolicy } from "../../policy/load.js";
 import { wholeFile } from "../../policy/problems.js";
 import type { RunAs } from "../../policy/request.js";
@@ -28,7 +30,12 @@ export async function inspect(
   if (!statSync(path, { throwIfNoEntry: false })) throw new Error(`there is no file or folder ${path}`);
   const { serverUser, maxPolicySize = DEFAULT_MAX_POLICY_BYTES } = options;
   const server = serverUser === undefined ? await ownAccount() : await serverAs(serverUser);
-  const parsed = await parsePolicy(path, maxPolicySize, writers === "check" ? [server.uid] : undefined);
+  const parsed = await parsePolicy(
+    path,
+    maxPolicySize,
+    writers === "check" ? [server.uid] : undefined,
+    parseSources,
+  );
   const draft = await compilePolicy(parsed, server);
   const needsRoot =
     server.uid !== 0 && draft.policy.rules.some((rule) => rule.capabilities || changesUser(rule, server));
