@@ -2,8 +2,6 @@ import { isatty } from "node:tty";
 import { Command, CommanderError } from "commander";
 import { packageVersion } from "../wire/version.js";
 import { complain, complainOf, examples } from "./output.js";
-import { rawArgs } from "./raw-args.js";
-import { shieldStderr } from "./run/stderr.js";
 import { spareAtExit } from "./stdio.js";
 
 interface Subcommand {
@@ -63,7 +61,7 @@ export async function main(): Promise<void> {
   const named = SUBCOMMANDS.get(process.argv[2] ?? "");
   if (!named) program.version(packageVersion());
   const isRun = process.argv[2] === "run";
-  if (isRun) shieldStderr();
+  if (isRun) (await import("./run/stderr.js")).shieldStderr();
   // `run` shares its pipes with the command, and itself puts back what it changes.
   spareAtExit([0, 1, 2].filter((fd) => isRun || isatty(fd)));
   // These two keep their own watch on standard output, and must not have Node set it up.
@@ -73,7 +71,9 @@ export async function main(): Promise<void> {
   try {
     await defineCommands(program, named && process.argv[2]);
     const takesBytes = isRun || (process.argv[2] === "policy" && process.argv[3] === "explain");
-    await program.parseAsync(takesBytes ? rawArgs() : process.argv.slice(2), { from: "user" });
+    await program.parseAsync(takesBytes ? (await import("./raw-args.js")).rawArgs() : process.argv.slice(2), {
+      from: "user",
+    });
   } catch (error) {
     if (error instanceof CommanderError) {
       process.exitCode = error.exitCode === 0 ? 0 : (named?.usage ?? 2);
