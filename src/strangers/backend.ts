@@ -1,14 +1,15 @@
 // The services' backend with nothing to allow: it looks at a request as the gate would, and refuses it.
+
 import type { Peer } from "../peer/peer.js";
+import { requestOf } from "../policy/from-start.js";
 import { PassedDescriptors } from "../server/gate/passed.js";
-import { describeOptions } from "../server/gate/records.js";
+import { describeRefused } from "../server/gate/records.js";
 import { unnamed } from "../server/gate/validate.js";
 import type { Reply, Report } from "../server/helper/protocol.js";
 import type { ServerLimits } from "../server/limits.js";
 import type { Backend, CheckState } from "../server/services/backend.js";
 import { Code, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import { PeerExecServiceService, type Start } from "../wire/gen/peerexec/v1/peerexec.js";
-import { checkStart } from "../wire/validate.js";
 
 export type ReportOn = (peer: Peer | undefined, report: Omit<Report, "connection">) => Promise<Reply>;
 
@@ -32,11 +33,11 @@ export function strangersBackend(limits: ServerLimits, reportOn: ReportOn): Back
     call?: string,
   ): Promise<never> {
     const descriptors = new PassedDescriptors(connection);
-    let request: Pick<Report, "argv" | "options"> = { argv: start.argv };
+    let request: Pick<Report, "argv" | "options" | "callerCwd"> = { argv: start.argv };
     let fault: PeerExecError | undefined;
     try {
-      checkStart(start, limits);
-      request = { ...request, ...describeOptions(start) };
+      const { options, callerCwd } = describeRefused(start, [], requestOf(start, limits));
+      request = { ...request, options, callerCwd };
       await descriptors.receive(
         call ? { ...start, descriptors: [] } : start,
         limits.maxDescriptorsPerUid,

@@ -109,6 +109,7 @@ rootTest(
       caller: { uid: STRANGER, gid: STRANGER, exe: NODE },
       argv: ["echo", "a b", "\x1b[2J"],
       options: { user: "nobody", env: ["A"], cwd: "/tmp" },
+      callerCwd: "/",
       status: "PermissionDenied",
     });
     expect(secret.argv.slice(0, 2)).toEqual(["printf", "--token"]);

@@ -31,6 +31,7 @@ export interface Report {
   readonly reason?: string;
   readonly call?: string;
   readonly argv?: readonly Buffer[];
+  readonly callerCwd?: string;
   readonly truncated?: boolean;
   readonly options?: AuditRequest["options"];
 }
@@ -41,11 +42,20 @@ export interface Reply {
   readonly auditId?: string;
 }
 
-/** After the head come seven texts and then the arguments, each with two bytes for its length. */
+/** After the head come eight texts and then the arguments, each with two bytes for its length. */
 export function encodeReport({ kind, connection, argv = [], options = {}, ...report }: Report): Buffer {
   const { user, cwd, env, tty, detach, fds, timeoutMs = 0 } = options;
   const numbers = [Number(tty === true), Number(detach === true), timeoutMs];
-  const texts = [report.reason, report.call, user, cwd, env?.join(), fds?.join(), numbers.join()];
+  const texts = [
+    report.reason,
+    report.call,
+    report.callerCwd,
+    user,
+    cwd,
+    env?.join(),
+    fds?.join(),
+    numbers.join(),
+  ];
   const fields: Buffer[] = texts.map((text = "") => Buffer.from(text).subarray(0, MAX_TEXT_BYTES));
   let room = MAX_ARGV_BYTES;
   let cut = false;
@@ -73,16 +83,16 @@ export function decodeReport(bytes: Buffer): { report: Report; size: number } | 
     fields.push(bytes.subarray(at + 2, at + 2 + length));
   }
   const [kind, code] = [KINDS[bytes.readUInt8(6)], CODES.find((known) => known === bytes[7])];
-  const texts = fields.splice(0, 7);
+  const texts = fields.splice(0, 8);
   if (
     at !== size ||
     !kind ||
     !code ||
-    texts.length < 7 ||
+    texts.length < 8 ||
     texts.some(({ length }) => length > MAX_TEXT_BYTES)
   )
     throw new Error("it sent a malformed report");
-  const [reason, call, user, cwd, env, fds, numbers = ""] = texts.map(String);
+  const [reason, call, callerCwd, user, cwd, env, fds, numbers = ""] = texts.map(String);
   const wholeNumbers = (list: string): number[] => list.match(/\d{1,16}/g)?.map(Number) ?? [];
   const [tty, detach, timeoutMs] = wholeNumbers(numbers);
   const options: AuditRequest["options"] = {
@@ -96,6 +106,7 @@ export function decodeReport(bytes: Buffer): { report: Report; size: number } | 
   };
   const request = {
     argv: fields,
+    ...(callerCwd && { callerCwd }),
     truncated: bytes[8] === 1,
     ...(Object.keys(options).length && { options }),
   };

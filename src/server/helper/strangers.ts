@@ -184,6 +184,7 @@ export class Strangers {
       ...describeArgv(argv, secretsOfRefused(policy, argv), EXCERPT_BYTES),
       ...(report.truncated && { truncated: true as const }),
       options: report.options,
+      callerCwd: report.callerCwd,
     };
     const what = { call: report.call?.slice(0, 200) || undefined, ...(kind !== "refused" && { request }) };
     const { details, auditId } = refusals.refuse(error, { caller, ...what });
