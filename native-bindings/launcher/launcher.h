@@ -26,8 +26,9 @@ enum { MAX_TARGET = 1023, MAX_FDS = MAX_TARGET + 3, MAX_REQUEST_BYTES = 64 << 20
 // now has that socket, or a negated errno. All that follows is said on a launcher's socket.
 
 // From the daemon. START is followed by `value` bytes of request, and carries descriptors. PLACE
-// moves the command to its terminal's background if `value` is 1, and otherwise to the foreground.
-enum { ORDER_START = 1, ORDER_SIGNAL, ORDER_END, ORDER_KILL, ORDER_PLACE };
+// moves the command to its terminal's background if `value` is 1, and otherwise to the foreground. After
+// KEEP, what a command that has exited left behind is no longer ended when the daemon hangs up.
+enum { ORDER_START = 1, ORDER_SIGNAL, ORDER_END, ORDER_KILL, ORDER_PLACE, ORDER_KEEP };
 struct order {
   uint32_t type, value;
 };

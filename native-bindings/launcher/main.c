@@ -43,7 +43,7 @@ static struct job {
   pid_t command;
   pid_t leader; // The same, but 0 once reaped. Until then no other process or group can have it.
   int report_fd; // -1 once the child has executed the command or failed to.
-  bool started, group_is_killed, reports_stops;
+  bool started, group_is_killed, reports_stops, is_kept;
   int stopped_by; // A stop that the daemon has yet to hear of, or 0.
   pid_t warned_group;
   int64_t term_at, kill_at; // 0 if not due.
@@ -265,12 +265,13 @@ static void obey(void) {
   struct order order;
   if (!receive(&order, sizeof order)) {
     daemon_is_gone = true;
-    end_gently();
+    if (!job.is_kept) end_gently();
   } else if (order.type == ORDER_START && !job.active) start(order.value);
   else if (order.type == ORDER_SIGNAL) signal_group(order.value);
   else if (order.type == ORDER_END) end_gently();
   else if (order.type == ORDER_KILL) end_now();
   else if (order.type == ORDER_PLACE) place_job(job.leader, order.value);
+  else if (order.type == ORDER_KEEP) job.is_kept = !job.leader;
   else _exit(1);
 }
 

@@ -81,6 +81,18 @@ export type AuditEvent =
       readonly durationMs: number;
       readonly reason: ExitReason;
       readonly error?: string;
+      /** Present if it left descendants: whether they can still be ended, or are kept. */
+      readonly children?: "running" | "kept";
+    }
+  /** What a command left behind at its exit is being ended, or is kept although the server stops. */
+  | {
+      readonly event: "children";
+      readonly id: string;
+      readonly caller: Pick<AuditCaller, "uid" | "user">;
+      readonly rule: string;
+      readonly argv: readonly string[];
+      readonly reason: ExitReason;
+      readonly ended: boolean;
     }
   | { readonly event: "signal"; readonly id: string; readonly caller: AuditCaller; readonly signal: string }
   | { readonly event: "foreign-writer"; readonly caller: AuditCaller; readonly reason: string }

@@ -56,15 +56,18 @@ export interface Running {
   end(options?: { now?: boolean }): void;
   /** Never rejects. */
   readonly exited: Promise<Exit>;
-  /** No descendant is left. */
-  readonly gone: Promise<void>;
+  /** After the exit: gives up the descendants, which nothing of ours ends any more. Resolves when they are gone. */
+  keep(): Promise<void>;
+  /** No descendant is left, or they are kept. "lost" if the launcher died, for which they are killed. */
+  readonly gone: Promise<"lost" | undefined>;
+  isGone(): boolean;
 }
 
 export class LaunchError extends Error {
   override readonly name: string = "LaunchError";
   readonly kind: "not-found" | "not-executable" | "shortage" | "failed";
   /** Set if the launcher is still stuck in the kernel: resolves when it is not. */
-  gone?: Promise<void>;
+  gone?: Promise<unknown>;
 
   constructor(kind: LaunchError["kind"], message: string, options?: ErrorOptions) {
     super(message, options);

@@ -19,6 +19,7 @@ export interface JobDescription {
   /** Those that its owner may send to it. */
   readonly signals: readonly number[];
   readonly timeoutMs: number | undefined;
+  readonly keepChildren: boolean;
 }
 
 export interface JobResult {
@@ -26,6 +27,14 @@ export interface JobResult {
   readonly signal: string | null;
   readonly durationMs: number;
   readonly reason: Exclude<ExitReason, "failed">;
+  /** Present if it exited by itself and left descendants. */
+  readonly children?: "running" | "kept";
+}
+
+export interface Recorder {
+  exit(result: JobResult): void;
+  /** At most once, after `exit`: what the command left behind is being ended, or is kept past our stop. */
+  children(reason: Ending | "lost", ended: boolean): void;
 }
 
 type Ending = "timeout" | "killed" | "disconnected" | "shutdown";
@@ -37,26 +46,27 @@ export class Job {
   readonly startTime: Date = new Date();
   /** Resolves after the result has been recorded. */
   readonly done: Promise<JobResult>;
+  /** Once its children are kept: resolves when they are gone. */
+  kept: Promise<void> | undefined;
+  readonly #record: Recorder;
+  #childrenNoted = false;
   #result: JobResult | undefined;
   #ending: Ending | undefined;
   #timer: NodeJS.Timeout | undefined;
   readonly #signalsSent = new Set<number>();
   readonly #waiters = new Set<(result: JobResult) => void>();
 
-  constructor(
-    description: JobDescription,
-    running: Running,
-    graceMs: number,
-    record: (r: JobResult) => void,
-  ) {
+  constructor(description: JobDescription, running: Running, graceMs: number, record: Recorder) {
     this.description = description;
     this.running = running;
+    this.#record = record;
     // The time-out also covers children that outlive the command.
     if (description.timeoutMs !== undefined) this.#endAfter(description.timeoutMs);
     void running.gone.then(() => clearTimeout(this.#timer));
     this.done = this.#finish(graceMs).then((result) => {
       this.#result = result;
-      record(result);
+      record.exit(result);
+      void running.gone.then((how) => how && this.#noteChildren(how));
       for (const waiter of this.#waiters) waiter(result);
       return result;
     });
@@ -75,9 +85,10 @@ export class Job {
     });
   }
 
-  /** Ends the command and all its descendants. */
+  /** Ends the command and all its descendants, unless they are kept. */
   end(reason: Ending, options?: { now: boolean }): void {
     this.#ending ??= reason;
+    if (this.kept ? reason === "shutdown" : !this.running.isGone()) this.#noteChildren(reason);
     this.running.end(options);
   }
 
@@ -91,6 +102,12 @@ export class Job {
     }
   }
 
+  #noteChildren(reason: Ending | "lost"): void {
+    if (!this.#result?.children || this.#childrenNoted) return;
+    this.#childrenNoted = true;
+    this.#record.children(reason, !this.kept);
+  }
+
   #endAfter(ms: number): void {
     const step = Math.min(ms, MAX_TIMER_MS);
     this.#timer = setTimeout(() => (ms > step ? this.#endAfter(ms - step) : this.end("timeout")), step);
@@ -101,9 +118,12 @@ export class Job {
     const { exitCode, signal, lost } = await this.running.exited;
     const durationMs = Math.round(performance.now() - began);
     if (signal !== null && this.#signalsSent.has(signal)) this.end("killed");
-    const reason = this.#ending ?? (lost ? "lost" : "exited");
+    const reason: JobResult["reason"] = this.#ending ?? (lost ? "lost" : "exited");
     if (this.#ending) await this.#treeGone(graceMs);
-    return { exitCode, signal: signal === null ? null : signalName(signal), durationMs, reason };
+    const result = { exitCode, signal: signal === null ? null : signalName(signal), durationMs, reason };
+    if (reason !== "exited" || this.running.isGone()) return result;
+    if (this.description.keepChildren) this.kept = this.running.keep();
+    return { ...result, children: this.kept ? "kept" : "running" };
   }
 
   /** Bounded, since a process that is stuck in the kernel survives even SIGKILL. */

@@ -9,11 +9,15 @@ export class Jobs {
   /** Oldest first, with the timer that forgets each. */
   readonly #finished = new Map<Job, NodeJS.Timeout>();
   readonly #alive = new Map<Job, Promise<void>>();
+  /** Jobs whose kept children still run. No caller can reach those. */
+  readonly withKeptChildren: Set<Job> = new Set();
 
   add(job: Job): void {
     this.#all.set(job.description.id, job);
     const over = Promise.all([job.done, job.running.gone]).then(() => {
       this.#alive.delete(job);
+      if (job.kept) this.withKeptChildren.add(job);
+      void job.kept?.then(() => this.withKeptChildren.delete(job));
       if (job.description.detached) this.#keep(job);
       else this.#forget(job);
     });

@@ -3,7 +3,7 @@ import type { Socket } from "node:net";
 import type { Pid } from "../../native-bindings/ids.js";
 import { sendWithDescriptors } from "../../native-bindings/spawn.js";
 import { killStrays, watchChild } from "./orphans.js";
-import { EVENT_BYTES, Event, encodeOrder } from "./protocol.js";
+import { EVENT_BYTES, Event, encodeOrder, Order } from "./protocol.js";
 import { openSocket } from "./streams.js";
 
 /** Hears of one command: `started` and `exited`, or `failed`; then `gone`. `lost` may cut that short. */
@@ -71,6 +71,15 @@ export class Launcher {
   /** Does nothing once the watcher's command is gone, since the launcher may serve another by then. */
   order(watcher: Watcher, type: number, value?: number): void {
     if (watcher === this.#watcher && this.#socket.writable) this.#socket.write(encodeOrder(type, value));
+  }
+
+  /** The launcher stays only to reap what is left, so that we never adopt it and take it for strays. */
+  keep(watcher: Watcher): Promise<void> {
+    if (watcher !== this.#watcher) return Promise.resolve();
+    this.#watcher = undefined;
+    this.#command = undefined;
+    this.#socket.write(encodeOrder(Order.keep), () => this.close());
+    return this.reaped;
   }
 
   /** The launcher then ends whatever runs under it, and exits. */

@@ -6,7 +6,7 @@ import { maskOf } from "../policy/capabilities.js";
 import { type Exit, type Launch, LaunchError, toLaunchError } from "./command.js";
 import { ALWAYS_READABLE, ALWAYS_WRITABLE } from "./sandbox-paths.js";
 
-export const Order = { start: 1, signal: 2, end: 3, kill: 4, place: 5 } as const;
+export const Order = { start: 1, signal: 2, end: 3, kill: 4, place: 5, keep: 6 } as const;
 export const Event = { forked: 1, started: 2, failed: 3, exited: 4, gone: 5, stopped: 6 } as const;
 export const EVENT_BYTES = 12;
 

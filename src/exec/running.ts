@@ -27,7 +27,8 @@ export function follow(
   const { abort } = options;
   const started = deferred<Running>();
   const exited = deferred<Exit>();
-  const gone = deferred<void>();
+  const gone = deferred<"lost" | undefined>();
+  let isGone = false;
   let hasExited = false;
   let abandon: NodeJS.Timeout | undefined;
   let earlyStop: number | undefined;
@@ -56,6 +57,11 @@ export function follow(
     exited.resolve(exit);
   };
 
+  const leave = (how?: "lost"): void => {
+    isGone = true;
+    gone.resolve(how);
+  };
+
   const watcher: Watcher = {
     started(pid): void {
       settle();
@@ -81,8 +87,13 @@ export function follow(
         },
         flushTerminal: () => stdio.terminal?.flush(),
         end: (how) => launcher.order(watcher, how?.now ? Order.kill : Order.end),
+        keep(): Promise<void> {
+          leave();
+          return launcher.keep(watcher);
+        },
         exited: exited.promise,
         gone: gone.promise,
+        isGone: () => isGone,
       });
     },
     failed: (step, errno) => fail(abort?.aborted ? cancelled() : decodeFailure(step, errno)),
@@ -93,14 +104,14 @@ export function follow(
     exited: (status) => finish(decodeExit(status)),
     gone(): void {
       options.onGone();
-      gone.resolve();
+      leave();
     },
     lost(pid): void {
       // Each of these counts only if nothing has settled it before.
       if (pid === undefined) fail(new LaunchError("failed", "the launcher died before it could fork"));
       else watcher.started(pid);
       finish(LOST);
-      gone.resolve();
+      leave("lost");
     },
   };
   launcher.watch(watcher);

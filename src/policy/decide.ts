@@ -162,6 +162,7 @@ export function judge(
     cwd: cwd?.path ?? Buffer.from(rule.cwd.default),
     cwdIsResolved: cwd !== undefined,
     callersFolder: cwd?.inode,
+    keepChildren: rule.keepChildren,
     capabilities: rule.capabilities,
     noNewPrivileges: rule.noNewPrivileges,
     tty: rule.tty,

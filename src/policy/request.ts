@@ -69,6 +69,7 @@ export interface Grant {
   readonly cwdIsResolved: boolean;
   /** Present if `cwd` was taken because the caller is in it: it must still be this folder. */
   readonly callersFolder?: Inode;
+  readonly keepChildren?: boolean;
   /** All that it has or can regain. If absent, root has the server's and another user none. */
   readonly capabilities?: readonly string[];
   readonly noNewPrivileges: boolean;

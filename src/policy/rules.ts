@@ -53,6 +53,7 @@ export interface Rule {
   readonly fds: boolean;
   readonly limits: Limits;
   readonly sandbox?: Sandbox;
+  readonly keepChildren: boolean;
   readonly capabilities?: readonly string[];
   readonly noNewPrivileges: boolean;
 }
@@ -157,6 +158,7 @@ export async function compileRule(own: WrittenRule, file: WrittenPolicy, context
       write: sandbox.write ?? [],
       network: sandbox.network ?? false,
     },
+    keepChildren: rule.keepChildren ?? false,
     capabilities: rule.capabilities && CAPABILITIES.filter((name) => rule.capabilities?.includes(name)),
     noNewPrivileges: rule.noNewPrivileges ?? true,
   };

@@ -84,8 +84,13 @@ export function requestIn(start: Asked, { callerEnv = new Map() }: Scenario): Co
   }
 }
 
-function wrongGrant(test: WrittenTest, { cwd, inherited, capabilities }: Grant): string | undefined {
+function wrongGrant(
+  test: WrittenTest,
+  { cwd, inherited, capabilities, keepChildren }: Grant,
+): string | undefined {
   const { runsIn, inherits } = test;
+  if ((test.keepChildren ?? keepChildren) !== keepChildren)
+    return `expected keepChildren: ${test.keepChildren}`;
   if (test.capabilities && (!capabilities || maskOf(capabilities) !== maskOf(test.capabilities))) {
     const got = capabilities ? showCapabilities(capabilities) : "a rule without that key";
     return `expected ${showCapabilities(test.capabilities)}, got ${got}`;

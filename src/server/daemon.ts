@@ -89,6 +89,8 @@ async function endCommands(context: Context, graceMs: number, hurry: Promise<unk
   };
   // Bounded, since a process that is stuck in the kernel survives even SIGKILL.
   await Promise.race([Promise.all([endAll(), admitted.then(endAll)]), sleep(killGraceMs + 1500)]);
+  // This only puts them on record, for whoever finds that the service manager has ended them.
+  for (const job of jobs.withKeptChildren) job.end("shutdown");
 }
 
 export async function startDaemon(options: DaemonOptions, say: Say): Promise<Daemon> {

@@ -80,18 +80,22 @@ function print({ decision, rules }: Explanation, policy: Policy): void {
   if (decision.kind === "deny") {
     process.stdout.write(`${paint("red", "deny", process.stdout)}: ${escapeText(decision.reason)}\n`);
   } else {
-    const { rule, command, runAs, cwd, cwdIsResolved, inherited, capabilities } = decision.grant;
+    const { rule, command, runAs, cwd, cwdIsResolved, inherited, capabilities, keepChildren } =
+      decision.grant;
     const { file } = decision;
     const takesFolder = policy.rules.some(({ name, cwd }) => name === rule && cwd.inherit);
     const unoffered = takesFolder ? ` in ${cwd} (if the caller offers no folder; see --caller-cwd)` : "";
     const where = cwdIsResolved ? ` in ${cwd}` : unoffered;
     const taking = inherited.length > 0 ? ` with the caller's ${inherited.join(", ")}` : "";
     const held = capabilities ? ` (${showCapabilities(capabilities)})` : "";
+    const keeping = keepChildren ? " and keeps its children" : "";
     const caveat =
       file.kind === "open"
         ? ""
         : `, but it ${file.kind === "not-found" ? "is missing here" : `cannot be run here: ${file.why}`}`;
-    const text = escapeText(`rule ${rule} runs ${command} as ${runAs.name}${held}${where}${taking}${caveat}`);
+    const text = escapeText(
+      `rule ${rule} runs ${command} as ${runAs.name}${held}${where}${taking}${keeping}${caveat}`,
+    );
     process.stdout.write(`${paint("green", "allow", process.stdout)}: ${text}\n`);
   }
   printTable(
@@ -133,7 +137,7 @@ async function run(_first: unknown, _rest: unknown, options: Options, self: Comm
   if (!options.json) print(explanation, policy);
   else if (decision.kind === "deny") printJson({ verdict: "deny", reason: decision.reason, rules });
   else {
-    const { rule, command, runAs, cwd, inherited, capabilities } = decision.grant;
+    const { rule, command, runAs, cwd, inherited, capabilities, keepChildren } = decision.grant;
     const as = { uid: runAs.uid, user: runAs.name };
     printJson({
       verdict: "allow",
@@ -143,6 +147,7 @@ async function run(_first: unknown, _rest: unknown, options: Options, self: Comm
       cwd: cwd.toString(),
       inherited,
       capabilities,
+      keepChildren,
       runnable: decision.file.kind === "open",
       rules,
     });

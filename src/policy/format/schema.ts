@@ -108,6 +108,7 @@ const settings = {
     write: about("Files and folders that the command may write.", listOf(v.path)),
     network: about("Whether the command may use the network; false unless given.", v.flag),
   }),
+  keepChildren: about("What the command leaves running when it exits is never ended.", v.flag),
   capabilities: about("All that the command has or can regain, also as root.", listOf(v.capability)),
   noNewPrivileges: about("Setuid files give the command no rights; true unless given.", v.flag),
 };
@@ -157,6 +158,7 @@ const test = checked(
       rule: about("The rule that must be the one to allow it.", v.label),
       runsIn: about("The folder in which the command must start.", v.path),
       inherits: about("The offered variables that the command must get, and no others.", listOf(v.variable)),
+      keepChildren: about("Whether what the command leaves running must be kept.", v.flag),
       capabilities: about("The capabilities to which the command must be held.", listOf(v.capability)),
     },
     ["run", "expect"],
@@ -165,7 +167,7 @@ const test = checked(
     const given = [user, sameUser, anyone].filter(Boolean).length;
     if (given > 1 || (given === 0 && !groups))
       return "needs one of user, groups, sameUser: true and anyone: true";
-    const key = (["rule", "runsIn", "inherits", "capabilities"] as const).find(
+    const key = (["rule", "runsIn", "inherits", "keepChildren", "capabilities"] as const).find(
       (name) => outcome[name] !== undefined,
     );
     return expect === "deny" && key !== undefined && `"${key}" goes with "expect: allow"`;

@@ -101,7 +101,15 @@ async function gate(
       ...describeGrant(grant),
     });
 
-    allowed = { id, owner: caller.uid, start, verdict, passed: descriptors.passed, slot };
+    allowed = {
+      id,
+      owner: caller.uid,
+      ownerName: caller.user,
+      start,
+      verdict,
+      passed: descriptors.passed,
+      slot,
+    };
     return await startJob(context, allowed, gone);
   } catch (error) {
     if (allowed) throw toPeerExecError(error);

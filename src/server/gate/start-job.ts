@@ -1,6 +1,6 @@
 // The gate's last step. The `allow` record is out, so every path here leads to an `exit` record.
 import type { Uid } from "../../../native-bindings/ids.js";
-import { Job, type JobResult } from "../../exec/job.js";
+import { Job, type JobDescription, type Recorder } from "../../exec/job.js";
 import { LaunchError, type Running } from "../../exec/pool.js";
 import type { Authorization } from "../../policy/request.js";
 import { Code, messageOf, PeerExecError, toPeerExecError } from "../../wire/errors.js";
@@ -13,6 +13,7 @@ import type { Slot } from "./slots.js";
 export interface Allowed {
   readonly id: string;
   readonly owner: Uid;
+  readonly ownerName: string | null;
   readonly start: Start;
   readonly verdict: Authorization & { readonly kind: "allow" };
   readonly passed: Passed;
@@ -62,7 +63,7 @@ export async function startJob(context: Context, allowed: Allowed, gone: AbortSi
     throw new PeerExecError(code, error, { auditId: id });
   }
 
-  const { rule, runAs, limits, signals } = verdict.grant;
+  const { rule, runAs, limits, signals, keepChildren = false } = verdict.grant;
   const { argv, truncated } = describeArgv(start.argv, verdict.secrets, EXCERPT_BYTES);
   const description = {
     id,
@@ -74,17 +75,29 @@ export async function startJob(context: Context, allowed: Allowed, gone: AbortSi
     terminal: start.terminal !== undefined,
     signals,
     timeoutMs: limits.timeoutMs,
+    keepChildren,
   };
-  const job = new Job(description, running, context.killGraceMs, recorder(context, id, running, slot));
+  const record = recorder(context, description, allowed.ownerName, running, slot);
+  const job = new Job(description, running, context.killGraceMs, record);
   context.jobs.add(job);
   return job;
 }
 
 /** A function of its own, so that a job which is kept for a day does not keep its request too. */
-function recorder({ audit }: Context, id: string, running: Running, slot: Slot): (result: JobResult) => void {
+function recorder(
+  { audit }: Context,
+  { id, owner: uid, rule, argv }: JobDescription,
+  user: string | null,
+  running: Running,
+  slot: Slot,
+): Recorder {
   void running.gone.then(slot.freeCaller);
-  return (result) => {
-    slot.freeRule();
-    audit.note({ event: "exit", id, pid: running.pid, ...result });
+  return {
+    exit(result): void {
+      slot.freeRule();
+      audit.note({ event: "exit", id, pid: running.pid, ...result });
+    },
+    children: (reason, ended) =>
+      audit.note({ event: "children", id, caller: { uid, user }, rule, argv, reason, ended }),
   };
 }

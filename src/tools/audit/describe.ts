@@ -40,7 +40,7 @@ export function matches(row: Row, { user, since, denied, rule, id }: RowFilter):
     (user === undefined || (caller !== undefined && (caller.user === user || `${caller.uid}` === user))) &&
     (since === undefined || Date.parse(row.record.time) >= since) &&
     (!denied || isRefusal(row)) &&
-    (rule === undefined || (row.record.event === "allow" && row.record.rule === rule)) &&
+    (rule === undefined || ("rule" in row.record && row.record.rule === rule)) &&
     (id === undefined || idOf(row)?.startsWith(id) === true)
   );
 }
@@ -49,9 +49,11 @@ function outcomeOf(row: Row): string {
   const { record, exit, open } = row;
   if (isRefusal(row)) return "denied";
   if (record.event === "lost") return "lost";
+  if (record.event === "children") return record.ended ? "children ended" : "children kept";
   if (!exit) return open ? "no end yet" : "no end recorded";
   const status = exit.signal ?? (exit.exitCode == null ? undefined : `exit ${exit.exitCode}`);
-  if (!exit.reason || exit.reason === "exited") return status ?? "ended";
+  if (!exit.reason || exit.reason === "exited")
+    return `${status ?? "ended"}${exit.children ? ", children" : ""}`;
   return status ? `${exit.reason}, ${status}` : exit.reason;
 }
 
@@ -63,6 +65,8 @@ function commandOf({ record, exit }: Row): string {
       const asked = [record.call && `(${record.call})`, showArgv(record.argv)].filter(Boolean).join(" ");
       return `${asked}${record.truncated ? " …" : ""}  # ${record.reason}`;
     }
+    case "children":
+      return `${showArgv(record.argv)}  # what it left running ${record.ended ? "was ended" : "runs on"}: ${record.reason}`;
     case "exit":
       return "# its start is not in the input";
     case "foreign-writer":

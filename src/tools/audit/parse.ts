@@ -30,6 +30,8 @@ function hasShape(r: Fields): boolean {
         maybe(r.exitCode, isNumber) &&
         [r.signal, r.reason, r.error].every((text) => maybe(text, isText))
       );
+    case "children":
+      return isText(r.id) && isUser(r.caller) && isTexts(r.argv) && isText(r.rule) && isText(r.reason);
     case "signal":
       return isText(r.id) && isUser(r.caller) && isText(r.signal);
     case "foreign-writer":

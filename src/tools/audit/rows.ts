@@ -6,7 +6,9 @@ type RecordOf<Event> = Extract<AuditRecord, { event: Event }>;
 
 export interface Row {
   /** An `exit` stands here only if its `allow` is not in the input. */
-  readonly record: RecordOf<"allow" | "deny" | "exit" | "foreign-writer" | "suppressed" | "lost">;
+  readonly record: RecordOf<
+    "allow" | "deny" | "exit" | "children" | "foreign-writer" | "suppressed" | "lost"
+  >;
   exit?: RecordOf<"exit">;
   /** The end may still come. */
   open: boolean;
@@ -50,6 +52,7 @@ export class RowJoiner {
         if (!this.#close(record.id, record)) this.#append({ record, exit: record, open: false });
         break;
       case "deny":
+      case "children":
       case "foreign-writer":
       case "suppressed":
       case "lost":
