@@ -1,7 +1,7 @@
 import { C } from "./abi.js";
 import { attempt } from "./libc.js";
 
-/** The kernel's Landlock version, or 0 without Landlock. 3 confines truncation, 4 confines TCP. */
+/** The kernel's Landlock version, or 0 without Landlock. */
 export function landlockVersion(): number {
   const { value } = attempt(
     "syscall",

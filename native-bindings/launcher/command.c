@@ -248,7 +248,6 @@ _Noreturn void become_command(struct request *request, pid_t parent, int report_
   require(STEP_DESCRIPTORS, place_descriptors(request));
   // Only now does /dev/stderr in a sandbox name the command's own.
   if (flags & WITH_SANDBOX) require(STEP_SANDBOX, enter_sandbox(request));
-  if (flags & WITHOUT_NETWORK) require(STEP_NETWORK, forbid_network_sockets());
   if (flags & WITH_LEASE) require(STEP_EXEC, die_with_lease(request->command_fd));
   enum way way = choose_way(request);
   require(STEP_LIMITS, set_limits(wanted));

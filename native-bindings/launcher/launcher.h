@@ -7,7 +7,8 @@
 //   command.c  turns a forked child into the command
 //   monitor.c  job control: holds the command's terminal as a shell does
 //   lease.c    keeps writers from a pinned file while it runs
-//   sandbox.c  Landlock and the socket filter
+//   sandbox.c  Landlock
+//   filter.c   seccomp, for what Landlock leaves open
 //   tree.c     finds and signals every descendant
 //
 // The other end of this protocol is src/exec/protocol.ts.
@@ -57,7 +58,6 @@ enum step {
   STEP_CWD,
   STEP_NO_NEW_PRIVILEGES,
   STEP_SANDBOX,
-  STEP_NETWORK,
   STEP_DESCRIPTORS,
   STEP_LIMITS,
   STEP_SIGNALS,
@@ -79,6 +79,10 @@ enum {
   WITH_CAPABILITIES = 1024,
   ALL_FLAGS = 2047,
 };
+
+// Versions of Landlock.
+enum { KNOWS_REFER = 2, KNOWS_TRUNCATE, KNOWS_TCP, KNOWS_IOCTL, KNOWS_SCOPES };
+enum { OPENAT2 = 437 };
 
 #define NO_LIMIT UINT64_MAX
 
@@ -119,7 +123,7 @@ bool die_with_lease(int fd);
 bool end_lease(void);
 bool is_same_file(const struct stat *one, const struct stat *other);
 bool enter_sandbox(const struct request *request);
-bool forbid_network_sockets(void);
+bool filter_calls(const struct request *request, long landlock);
 bool fork_launcher(int socket);
 bool find_self_in_proc(void);
 void begin_search(int signal, pid_t command, pid_t except_group);

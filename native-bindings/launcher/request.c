@@ -42,6 +42,7 @@ bool parse_request(struct request *request, char *bytes, size_t size, int *fds, 
   if (!header || header->flags & ~ALL_FLAGS || header->args == 0) return false;
   // To the kernel an ID of -1 means "leave as it is", which would keep root.
   if (header->uid == UINT32_MAX || header->gid == UINT32_MAX) return false;
+  if (header->flags & WITHOUT_NETWORK && !(header->flags & WITH_SANDBOX)) return false;
   if (header->capabilities && !(header->flags & WITH_CAPABILITIES)) return false;
   bool has_terminal = header->flags & WITH_TERMINAL;
   if (fd_count != (uint64_t)header->targets + 1 + has_terminal) return false;

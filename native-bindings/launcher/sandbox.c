@@ -3,14 +3,11 @@
 #include "launcher.h"
 #include <errno.h>
 #include <fcntl.h>
-#include <sys/prctl.h>
-#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
-enum { CREATE_RULESET = 444, ADD_RULE = 445, RESTRICT_SELF = 446, IO_URING_SETUP = 425 };
-enum { OPENAT2 = 437, NO_MAGIC_LINKS = 2 };
+enum { CREATE_RULESET = 444, ADD_RULE = 445, RESTRICT_SELF = 446, NO_MAGIC_LINKS = 2 };
 enum { ASK_VERSION = 1, RULE_PATH_BENEATH = 1, TCP_BIND_AND_CONNECT = 3, SCOPE_ABSTRACT_SOCKETS = 1 };
 enum {
   FS_EXECUTE = 1 << 0,
@@ -19,9 +16,10 @@ enum {
   FS_READ_DIR = 1 << 3,
   FS_MAKE_CHAR = 1 << 6,
   FS_MAKE_BLOCK = 1 << 11,
+  FS_REFER = 1 << 13,
   FS_TRUNCATE = 1 << 14,
   FS_IOCTL_DEV = 1 << 15,
-  FS_ALL_OF_VERSION_3 = (1 << 15) - 1,
+  FS_ALL_OF_VERSION_1 = (1 << 13) - 1,
   FS_READING = FS_EXECUTE | FS_READ_FILE | FS_READ_DIR,
   FS_OF_FILES = FS_EXECUTE | FS_WRITE_FILE | FS_READ_FILE | FS_TRUNCATE | FS_IOCTL_DEV,
 };
@@ -74,15 +72,14 @@ static bool permit_paths(const struct request *request, int ruleset, char **path
 bool enter_sandbox(const struct request *request) {
   bool offline = request->header.flags & WITHOUT_NETWORK;
   long version = syscall(CREATE_RULESET, NULL, 0, ASK_VERSION);
-  if (version < 0) return false;
-  errno = EOPNOTSUPP;
-  if (version < (offline ? 4 : 3)) return false;
+  if (version < 1) return false;
   struct {
     uint64_t files, network, scopes;
   } handled = {
-      FS_ALL_OF_VERSION_3 | (version >= 5 ? FS_IOCTL_DEV : 0),
-      offline ? TCP_BIND_AND_CONNECT : 0,
-      offline && version >= 6 ? SCOPE_ABSTRACT_SOCKETS : 0,
+      FS_ALL_OF_VERSION_1 | (version >= KNOWS_REFER ? FS_REFER : 0) |
+          (version >= KNOWS_TRUNCATE ? FS_TRUNCATE : 0) | (version >= KNOWS_IOCTL ? FS_IOCTL_DEV : 0),
+      offline && version >= KNOWS_TCP ? TCP_BIND_AND_CONNECT : 0,
+      offline && version >= KNOWS_SCOPES ? SCOPE_ABSTRACT_SOCKETS : 0,
   };
   // A device node made in a writable folder would open the whole disk.
   uint64_t writing = handled.files & ~(uint64_t)(FS_MAKE_CHAR | FS_MAKE_BLOCK);
@@ -91,47 +88,5 @@ bool enter_sandbox(const struct request *request) {
          (request->terminal_fd < 0 || permit(ruleset, request->terminal_fd, writing)) &&
          permit_paths(request, ruleset, request->readable, FS_READING) &&
          permit_paths(request, ruleset, request->writable, writing) &&
-         syscall(RESTRICT_SELF, ruleset, 0) == 0;
-}
-
-#if defined(__x86_64__)
-#define OWN_ARCHITECTURE 0xc000003e
-#elif defined(__aarch64__)
-#define OWN_ARCHITECTURE 0xc00000b7
-#else
-#error "The launcher supports x86-64 and AArch64."
-#endif
-
-enum { LOAD = 0x20, IF_EQUAL = 0x15, IF_AT_LEAST = 0x35, RETURN = 0x06, MODE_FILTER = 2 };
-enum { AT_NUMBER = 0, AT_ARCHITECTURE = 4, AT_FIRST_ARGUMENT = 16, FIRST_X32_CALL = 0x40000000 };
-#define ALLOW 0x7fff0000
-#define REFUSE (0x00050000 | EACCES)
-#define KILL_PROCESS 0x80000000
-
-// Landlock knows only TCP. This seccomp filter leaves no way to make a socket other than a Unix one:
-// not socket(), not io_uring, and not the 32-bit calls, which have other numbers.
-bool forbid_network_sockets(void) {
-  static const struct instruction {
-    uint16_t code;
-    uint8_t skip_if_true, skip_if_false;
-    uint32_t operand;
-  } filter[] = {
-      {LOAD, 0, 0, AT_ARCHITECTURE},
-      {IF_EQUAL, 1, 0, OWN_ARCHITECTURE},
-      {RETURN, 0, 0, KILL_PROCESS},
-      {LOAD, 0, 0, AT_NUMBER},
-      {IF_AT_LEAST, 5, 0, FIRST_X32_CALL},
-      {IF_EQUAL, 4, 0, IO_URING_SETUP},
-      {IF_EQUAL, 1, 0, SYS_socketpair},
-      {IF_EQUAL, 0, 3, SYS_socket},
-      {LOAD, 0, 0, AT_FIRST_ARGUMENT},
-      {IF_EQUAL, 1, 0, AF_UNIX},
-      {RETURN, 0, 0, REFUSE},
-      {RETURN, 0, 0, ALLOW},
-  };
-  struct {
-    uint16_t length;
-    const struct instruction *filter;
-  } program = {sizeof filter / sizeof *filter, filter};
-  return prctl(PR_SET_SECCOMP, MODE_FILTER, &program, 0, 0) == 0;
+         syscall(RESTRICT_SELF, ruleset, 0) == 0 && filter_calls(request, version);
 }

@@ -31,7 +31,6 @@ const STEPS = [
   "enter the working folder",
   "forbid new privileges",
   "enter the sandbox",
-  "forbid network sockets",
   "arrange the descriptors",
   "set the limits",
   "unblock signals",

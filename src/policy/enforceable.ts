@@ -18,7 +18,6 @@ export function unenforceable(rule: Rule, server: RunAs, landlock: number): Prob
   const problems: Problem[] = [];
   const refuse = (what: string, hint: string): void =>
     void problems.push(errorAt(rule.at, `rule ${rule.name}: ${what}`, hint));
-  const kernel = `this kernel has ${landlock === 0 ? "no Landlock" : `version ${landlock}`}`;
   if (server.uid !== 0 && changesUser(rule, server)) {
     refuse(
       `runAs needs a server that runs as root, not as ${server.name}`,
@@ -34,13 +33,9 @@ export function unenforceable(rule: Rule, server: RunAs, landlock: number): Prob
       refuse(`capabilities needs a server that has ${lacking.join(", ")}`, hint);
     }
   }
-  if (rule.sandbox && landlock < 3) {
-    refuse(`a sandbox needs Landlock version 3, and ${kernel}`, "it takes Linux 6.2 with Landlock enabled");
-  } else if (rule.sandbox && !rule.sandbox.network && landlock < 4) {
-    refuse(
-      `a sandbox without network needs Landlock version 4, and ${kernel}`,
-      "use Linux 6.7, or network: true",
-    );
+  if (rule.sandbox && landlock === 0) {
+    const hint = "it takes Linux 5.13, with landlock in /sys/kernel/security/lsm and not refused by seccomp";
+    refuse("a sandbox needs Landlock, which this kernel does not offer", hint);
   }
   return problems;
 }

@@ -87,7 +87,7 @@ test("a command sees its own path, name and descriptors, also behind a symlink",
   await expectAlike(ruleFor([...commands, ...links]), ["a b"]);
 });
 
-testIf(landlockVersion() >= 3, "needs Landlock 3")("so does a script in a sandbox", async () => {
+testIf(landlockVersion() > 0, "needs Landlock")("so does a script in a sandbox", async () => {
   const sandbox = { read: ["/proc"], network: true };
   await expectAlike(ruleFor(scriptsIn(tempDir()).slice(0, 3), { sandbox }), []);
 });
@@ -246,7 +246,7 @@ describe("a pinned command", () => {
       {
         sha256: files.map((name) => sha256Of(`${upper}/${name}`)),
         runAs: OWNER,
-        ...(landlockVersion() >= 3 && { sandbox: { network: true } }),
+        ...(landlockVersion() > 0 && { sandbox: { network: true } }),
       },
     );
     const mount = `mount -t overlay -o lowerdir=${lower},upperdir=${upper},workdir=${work} overlay ${top}`;

@@ -20,7 +20,7 @@ import { begin, compileProbe, inDaemon, run, sh } from "./support.js";
 
 const { EACCES, EPERM } = constants.errno;
 const { SIGSYS, SIGXCPU, SIGXFSZ } = constants.signals;
-const sandboxTest = testIf(landlockVersion() >= 4, "needs Landlock 4");
+const sandboxTest = testIf(landlockVersion() > 0, "needs Landlock");
 const confined = (sandbox = {}) => ({ sandbox: { read: [], write: [], network: true, ...sandbox } });
 const offline = confined({ network: false });
 
@@ -68,7 +68,7 @@ test("a command gets the usual 1024 open files, and never more than the daemon's
 });
 
 sandboxTest("a sandbox permits reading and writing where it says", async () => {
-  const script = `cat read/file write/file; ls read; cd write; mkdir d; echo new >d/f; ln d/f g; rm -r d; : >file; cat g`;
+  const script = `cat read/file write/file; ls read; cd write; mkdir d; echo new >d/f; mv d/f g; rm -r d; : >file; cat g`;
   expect(await run(sh(`set -e; ${script}`), folders().options)).toMatchObject({
     stdout: "readwritefile\nnew\n",
     stderr: "",
@@ -98,7 +98,7 @@ sandboxTest("a sandbox refuses everything else, to the command's children too", 
   ]);
 });
 
-testIf(UID === 0 && landlockVersion() >= 4, "needs root and Landlock 4")(
+testIf(UID === 0 && landlockVersion() > 0, "needs root and Landlock")(
   "not even root can make a device in a sandbox",
   async () => {
     expect((await run(sh("mknod write/null c 1 3"), folders().options)).stderr).toContain(

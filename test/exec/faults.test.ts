@@ -1,18 +1,6 @@
-import { chmodSync, readdirSync, readFileSync } from "node:fs";
+import { chmodSync, readdirSync } from "node:fs";
 import { expect, test } from "vitest";
-import { landlockVersion } from "../../native-bindings/landlock.js";
-import {
-  asUser,
-  exec,
-  isRunning,
-  NODE,
-  PACKAGE,
-  rootTest,
-  start,
-  tempDir,
-  testIf,
-  UID,
-} from "../support/system.js";
+import { asUser, exec, isRunning, NODE, PACKAGE, rootTest, tempDir } from "../support/system.js";
 import {
   begin,
   childrenOf,
@@ -24,28 +12,8 @@ import {
   STRANGER,
   sh,
   statOf,
-  succeeds,
 } from "./support.js";
-
-const tracedTest = testIf(
-  UID === 0 && landlockVersion() >= 4 && succeeds(["strace", "-o/dev/null", "true"]),
-  "needs root, strace and Landlock 4",
-);
-
-/** A pool whose first launcher, and that one's children, have system calls tampered with by strace. */
-const tampered = (...faults) => traced("-f", ...faults.map((fault) => `--inject=${fault}`));
-
-async function traced(...options) {
-  const { launchers, pid } = poolAndLauncher();
-  await expect.poll(() => readFileSync(`/proc/${pid}/wchan`, "utf8")).toMatch(/poll/);
-  const tracer = start(["strace", "-o/dev/null", `-p${pid}`, ...options]);
-  await expect.poll(() => tracer.stderr).toContain("attached");
-  const untrace = async () => {
-    tracer.child.kill();
-    await tracer.done;
-  };
-  return { launchers, pid, untrace };
-}
+import { tampered, traced, tracedTest } from "./traced.js";
 
 /** A command that takes every step, and leaves a file if it runs. */
 function everyStep() {
@@ -85,11 +53,12 @@ for (const [fault, step, kind = "failed"] of [
   ["getcwd:error=EIO", "enter the working folder"],
   ["prctl:error=EINVAL:when=2", "forbid new privileges"],
   ["landlock_create_ruleset:error=ENOSYS", "enter the sandbox"],
-  ["landlock_create_ruleset:retval=3:when=1", "enter the sandbox"],
+  ["landlock_create_ruleset:retval=0:when=1", "enter the sandbox"],
   ["landlock_create_ruleset:error=E2BIG:when=2", "enter the sandbox"],
   ["landlock_add_rule:error=EINVAL:when=2", "enter the sandbox"],
   ["landlock_restrict_self:error=EPERM", "enter the sandbox"],
-  ["prctl:error=EINVAL:when=3", "forbid network sockets"],
+  ["prctl:error=EINVAL:when=3", "enter the sandbox"],
+  ["prctl:error=EINVAL:when=4", "enter the sandbox"],
   ["getppid:retval=1:when=2", "supervise the command"],
   ["fcntl:error=EMFILE", "arrange the descriptors", "shortage"],
   ["?dup2,dup3:error=EBUSY", "arrange the descriptors"],

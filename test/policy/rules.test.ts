@@ -259,10 +259,8 @@ describe("runAs", () => {
 test("a sandbox loads only where the kernel can enforce it", async () => {
   const { rules, server } = await loadForRoot([{ sandbox: { network: true } }, { sandbox: {} }, {}]);
   const loads = (landlock) => rules.map((rule) => unenforceable(rule, server, landlock).length === 0);
-  expect([0, 2, 3, 4].map(loads)).toEqual([
+  expect([0, 1].map(loads)).toEqual([
     [false, false, true],
-    [false, false, true],
-    [true, false, true],
     [true, true, true],
   ]);
 });

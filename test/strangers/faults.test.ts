@@ -125,7 +125,7 @@ for (const [what, script] of [
   });
 }
 
-testIf(UID === 0 && landlockVersion() >= 4, "needs root and Landlock 4")(
+testIf(UID === 0 && landlockVersion() > 0, "needs root and Landlock")(
   "the helper can neither read nor write the files of the machine, nor open a TCP socket",
   async () => {
     const dir = tempDir();

@@ -39,7 +39,6 @@ export async function unusedId(policy: Policy): Promise<Uid> {
 }
 
 function grantFor(id: number): Grant {
-  const landlock = landlockVersion();
   const inTop = (path: string): string => `/proc/self/fd/${TOP_FD}/${relative(TOP, path)}`;
   const read = [`${TOP}/node_modules`, `${PACKAGE}/dist`, `${PACKAGE}/package.json`].map(inTop);
   const nodeFiles = [`${dirname(process.execPath)}/../lib`, "/usr/share/nodejs"];
@@ -56,8 +55,8 @@ function grantFor(id: number): Grant {
     signals: [],
     noNewPrivileges: true,
     limits: { fileSizeBytes: 0 },
-    ...(landlock >= 3 && {
-      sandbox: { read: [...read, ...nodeFiles, "/proc/self"], write: [], network: landlock < 4 },
+    ...(landlockVersion() > 0 && {
+      sandbox: { read: [...read, ...nodeFiles, "/proc/self"], write: [], network: false },
     }),
   };
 }
