@@ -1,0 +1,170 @@
+// Goes through the entries, keeps what can be kept, and reports the rest.
+import { remembered } from "../match/extent.js";
+import type { Entry } from "../read/entries.js";
+import { lineOf, type Obstacle, type Report, showMember } from "../report.js";
+import { pinsOf } from "./digests.js";
+import { type Judge, judgeIn, type Piece, type Verdict, type World } from "./judge.js";
+import { type ArgumentList, partsOfEntry } from "./pieces.js";
+import type { Terms } from "./terms.js";
+
+export interface Grant extends Piece {
+  readonly terms: Terms;
+  readonly lists: readonly ArgumentList[];
+  readonly pins: readonly string[];
+  /** Its file is one of those that a wildcard or a folder holds today. */
+  readonly isToday: boolean;
+  /** A later entry has better terms for some of its requests, and must be tried first. */
+  readonly yields: boolean;
+}
+
+export interface Outcome {
+  readonly entry: Entry;
+  readonly grants: readonly Grant[];
+  readonly isWhole: boolean;
+}
+
+interface Draft {
+  readonly entry: Entry;
+  readonly grants: Grant[];
+  readonly losses: { readonly part: string; readonly obstacle: Obstacle; readonly piece?: Piece }[];
+  pieces: number;
+}
+
+/** Says so if the verdict would be another with other accounts. */
+function verdictOn(piece: Piece, judge: Judge, report: Report): Verdict {
+  const facts = new Set<string>();
+  const verdict = judge(piece, (fact) => facts.add(fact));
+  if (facts.size === 0 || verdict.kind !== "keep") return verdict;
+  const wary = judge(piece);
+  if (wary.kind !== "keep" || JSON.stringify(wary.terms) !== JSON.stringify(verdict.terms))
+    report.note(
+      piece.entry.line.at,
+      `this is what sudo allows only while ${[...facts].slice(0, 5).join(" and ")}`,
+    );
+  return verdict;
+}
+
+const accountIn = ({ runAs }: Piece): string => (runAs === "caller" ? "the caller" : runAs.text);
+
+function draftOf(entry: Entry, world: World, judge: Judge, report: Report): Draft {
+  const draft: Draft = { entry, grants: [], losses: [], pieces: 0 };
+  const lose = (part: string, obstacle: Obstacle, piece?: Piece): void =>
+    void draft.losses.push({ part, obstacle, piece });
+  const parts = partsOfEntry(entry, world, lose);
+  if ("why" in parts) lose("", parts);
+  if ("why" in parts || parts.lists.length === 0) return draft;
+  const { program, callers, accounts, targets, args, lists } = parts;
+  const pinsFor = remembered((target: Piece["target"]) => pinsOf(program, target));
+
+  function record(piece: Piece, verdict: Verdict, isToday: boolean): void {
+    const part = [
+      ...(targets.length > 1 || !targets.includes(piece.target) ? [`(${piece.target.path})`] : []),
+      ...(callers.length > 1 ? [`for ${piece.caller.text}`] : []),
+      ...(accounts.length > 1 ? [`as ${accountIn(piece)}`] : []),
+    ].join(" ");
+    if (verdict.kind === "void") {
+      const what = `${showMember(entry.command)} ${part}`.trim();
+      report.note(
+        entry.line.at,
+        `no rule is needed for ${what}: ${lineOf(verdict.by.line.at)} takes it away`,
+      );
+      return;
+    }
+    draft.pieces++;
+    const pins = verdict.kind === "keep" ? pinsFor(piece.target) : verdict.obstacle;
+    if ("why" in pins) lose(part, pins, piece);
+    if ("why" in pins || verdict.kind !== "keep") return;
+    const { terms, narrowedBy, yields } = verdict;
+    draft.grants.push({ ...piece, terms, lists, pins, isToday, yields });
+    if (terms.setenv)
+      report.note(
+        entry.line.at,
+        "with SETENV, a variable that steers a program, such as LD_PRELOAD, needs its name in env.allow",
+      );
+    if (narrowedBy) {
+      lose("on its own terms", {
+        why: `${lineOf(narrowedBy.line.at)} comes later and may decide in its place, so the stricter tags of the two hold`,
+        instead: "if this line is meant to win, put it after that one in a copy",
+      });
+    }
+    if (terms.lost.length > 0) {
+      lose(`with the caller's ${terms.lost.join(" ")}`, {
+        why: "a rule cannot take these variables on sudo's conditions",
+        instead: "give them values with env.set, or list the names in env.inherit if any value is safe",
+      });
+    }
+  }
+
+  for (const target of targets) {
+    for (const [caller, runAs] of callers.flatMap((one) => accounts.map((other) => [one, other] as const))) {
+      world.spend(200);
+      const piece: Piece = { entry, caller, runAs, target, args };
+      const verdict = verdictOn(piece, judge, report);
+      // A folder less a few commands is the rest of its files.
+      const files =
+        verdict.kind === "lose" && target.kind === "folder" ? world.paths.filesIn(target.path) : [];
+      const each = files.map((path) => {
+        const one: Piece = { ...piece, target: { kind: "file", path } };
+        return [one, verdictOn(one, judge, report)] as const;
+      });
+      if (!each.some(([, { kind }]) => kind === "keep")) record(piece, verdict, parts.isToday);
+      else for (const [one, its] of each) record(one, its, true);
+    }
+  }
+  return draft;
+}
+
+/** Finds the grants of other entries that differ from a piece at most by taking any arguments. */
+function coversAmong(drafts: readonly Draft[], { spend }: World): (piece: Piece) => Grant[] {
+  const listAt = remembered((_: string): Grant[] => []);
+  const keyOf = (piece: Piece, args: string): string =>
+    JSON.stringify([piece.caller.text, accountIn(piece), piece.target, args]);
+  for (const grant of drafts.flatMap(({ grants }) => grants))
+    if (grant.pins.length === 0) listAt(keyOf(grant, grant.args.key)).push(grant);
+  return (piece) =>
+    [...new Set([piece.args.key, "*"])]
+      .flatMap((args) => listAt(keyOf(piece, args)))
+      .filter((other) => {
+        spend(1);
+        return other.entry !== piece.entry;
+      });
+}
+
+function reportLosses({ entry, losses, pieces, grants }: Draft, report: Report): void {
+  const command = showMember(entry.command);
+  const [first] = losses.filter(({ piece }) => piece);
+  const isOneCause =
+    grants.length === 0 &&
+    losses.filter(({ obstacle }) => obstacle.why === first?.obstacle.why).length === pieces;
+  for (const { part, obstacle } of first && isOneCause ? [{ ...first, part: "" }] : losses)
+    report.leaveOut(entry.line.at, `${command} ${part}`.trim(), obstacle);
+}
+
+/** One outcome for each entry that is no negation. */
+export function grantsIn(world: World, report: Report): Outcome[] {
+  const judge = judgeIn(world);
+  const drafts = world.entries
+    .filter(({ command }) => !command.negated)
+    .map((entry) => draftOf(entry, world, judge, report));
+  const coversOf = coversAmong(drafts, world);
+  const places = new Map(drafts.map(({ entry }, index) => [entry, index]));
+  const dropped = new Set<Entry>();
+  return drafts.map((draft, index): Outcome => {
+    const { entry } = draft;
+    const losses = draft.losses.filter(({ piece }) => !piece || coversOf(piece).length === 0);
+    reportLosses({ ...draft, losses }, report);
+    const replaces = (grant: Grant, other: Grant): boolean =>
+      !dropped.has(other.entry) &&
+      ((places.get(other.entry) ?? 0) > index || JSON.stringify(other.terms) === JSON.stringify(grant.terms));
+    const covers = draft.grants.map((grant) => coversOf(grant).find((other) => replaces(grant, other)));
+    const [cover] = covers;
+    if (!cover || covers.includes(undefined))
+      return { entry, grants: draft.grants, isWhole: losses.length === 0 };
+    dropped.add(entry);
+    report.note(
+      entry.line.at,
+      `no rule is needed for ${showMember(entry.command)}: ${lineOf(cover.entry.line.at)} grants it`,
+    );
+    return { entry, grants: [], isWhole: losses.length === 0 };
+  });
+}

@@ -1,0 +1,59 @@
+// All that the entries are judged against: each other, the Defaults, and this machine's accounts and files.
+import type { Place } from "../../../policy/problems.js";
+import { pathsOnThisMachine } from "../match/paths.js";
+import { directoryOf, type Party } from "../match/people.js";
+import { expand } from "../read/entries.js";
+import { refuse } from "../read/scanner.js";
+import type { Statement } from "../read/syntax.js";
+import type { Report } from "../report.js";
+import type { World } from "./judge.js";
+import { checkForm, isRelevant } from "./settings.js";
+
+/** A few seconds' work. Lists multiply, and each entry is compared with those after it. */
+const MAX_STEPS = 20_000_000;
+
+export async function worldOf(
+  statements: readonly Statement[],
+  whole: Place,
+  report: Report,
+): Promise<World> {
+  const { entries, defaults } = expand(statements);
+  for (const setting of [...defaults, ...entries.flatMap(({ tags }) => [...tags.values()])])
+    checkForm(setting);
+
+  const runAsDefaults = defaults.filter(({ name }) => name === "runas_default");
+  const last = runAsDefaults.at(-1);
+  const usual = String(last?.value ?? "root");
+  if (last && usual !== "root")
+    report.note(
+      last.at,
+      "under the name sudo, peerdo asks for root unless it is given -u, whatever runas_default says",
+    );
+
+  const lists = new Set([
+    ...entries.flatMap(({ users, runAs }) => [users, runAs?.users ?? []]),
+    ...defaults.map(({ binding }) =>
+      binding?.to === "User" || binding?.to === "Runas" ? binding.names : [],
+    ),
+  ]);
+  const words = [...lists].flat().flatMap(({ value }) => (value.kind === "word" ? value.text : []));
+  const foldsCase = !defaults.some(({ name, value }) => name.startsWith("case_insensitive_") && !value);
+  const directory = await directoryOf(["root", usual, ...words], foldsCase);
+  const party = (text: string): Party => directory({ value: { kind: "word", text } });
+
+  let steps = 0;
+  function spend(more: number): void {
+    steps += more;
+    if (steps > MAX_STEPS)
+      refuse(whole, "there is too much to compare", "import the lines that this host needs");
+  }
+  return {
+    entries,
+    defaults: defaults.filter(isRelevant),
+    directory,
+    root: party("root"),
+    usualRunAs: last?.binding ? undefined : party(usual),
+    paths: pathsOnThisMachine(spend),
+    spend,
+  };
+}
