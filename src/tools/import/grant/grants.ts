@@ -23,6 +23,8 @@ export interface Outcome {
   readonly isWhole: boolean;
 }
 
+const STEPS_PER_PIECE = 100;
+
 interface Draft {
   readonly entry: Entry;
   readonly grants: Grant[];
@@ -36,7 +38,7 @@ function verdictOn(piece: Piece, judge: Judge, report: Report): Verdict {
   const verdict = judge(piece, (fact) => facts.add(fact));
   if (facts.size === 0 || verdict.kind !== "keep") return verdict;
   const wary = judge(piece);
-  if (wary.kind !== "keep" || JSON.stringify(wary.terms) !== JSON.stringify(verdict.terms))
+  if (wary.kind !== "keep" || wary.terms !== verdict.terms)
     report.note(
       piece.entry.line.at,
       `this is what sudo allows only while ${[...facts].slice(0, 5).join(" and ")}`,
@@ -95,14 +97,15 @@ function draftOf(entry: Entry, world: World, judge: Judge, report: Report): Draf
     }
   }
 
+  world.spend(STEPS_PER_PIECE * callers.length * accounts.length * targets.length);
   for (const target of targets) {
     for (const [caller, runAs] of callers.flatMap((one) => accounts.map((other) => [one, other] as const))) {
-      world.spend(200);
       const piece: Piece = { entry, caller, runAs, target, args };
       const verdict = verdictOn(piece, judge, report);
       // A folder less a few commands is the rest of its files.
       const files =
         verdict.kind === "lose" && target.kind === "folder" ? world.paths.filesIn(target.path) : [];
+      world.spend(STEPS_PER_PIECE * files.length);
       const each = files.map((path) => {
         const one: Piece = { ...piece, target: { kind: "file", path } };
         return [one, verdictOn(one, judge, report)] as const;
@@ -114,20 +117,25 @@ function draftOf(entry: Entry, world: World, judge: Judge, report: Report): Draf
   return draft;
 }
 
-/** Finds the grants of other entries that differ from a piece at most by taking any arguments. */
-function coversAmong(drafts: readonly Draft[], { spend }: World): (piece: Piece) => Grant[] {
-  const listAt = remembered((_: string): Grant[] => []);
+type FindCover = (piece: Piece, fits?: (other: Grant) => boolean) => Grant | undefined;
+
+/** Finds a grant of another entry that differs from a piece at most by taking any arguments. */
+function coversAmong(drafts: readonly Draft[], { spend }: World): FindCover {
+  const lists = new Map<string, Grant[]>();
   const keyOf = (piece: Piece, args: string): string =>
-    JSON.stringify([piece.caller.text, accountIn(piece), piece.target, args]);
-  for (const grant of drafts.flatMap(({ grants }) => grants))
-    if (grant.pins.length === 0) listAt(keyOf(grant, grant.args.key)).push(grant);
-  return (piece) =>
-    [...new Set([piece.args.key, "*"])]
-      .flatMap((args) => listAt(keyOf(piece, args)))
-      .filter((other) => {
+    [piece.caller.text, accountIn(piece), piece.target.kind, piece.target.path, args].join("\0");
+  for (const grant of drafts.flatMap(({ grants }) => grants).filter(({ pins }) => pins.length === 0)) {
+    const key = keyOf(grant, grant.args.key);
+    if (!lists.get(key)?.push(grant)) lists.set(key, [grant]);
+  }
+  return (piece, fits = () => true) => {
+    const among = (args: string): Grant | undefined =>
+      lists.get(keyOf(piece, args))?.findLast((other) => {
         spend(1);
-        return other.entry !== piece.entry;
+        return other.entry !== piece.entry && fits(other);
       });
+    return among("*") ?? among(piece.args.key);
+  };
 }
 
 function reportLosses({ entry, losses, pieces, grants }: Draft, report: Report): void {
@@ -146,17 +154,16 @@ export function grantsIn(world: World, report: Report): Outcome[] {
   const drafts = world.entries
     .filter(({ command }) => !command.negated)
     .map((entry) => draftOf(entry, world, judge, report));
-  const coversOf = coversAmong(drafts, world);
+  const coverOf = coversAmong(drafts, world);
   const places = new Map(drafts.map(({ entry }, index) => [entry, index]));
   const dropped = new Set<Entry>();
   return drafts.map((draft, index): Outcome => {
     const { entry } = draft;
-    const losses = draft.losses.filter(({ piece }) => !piece || coversOf(piece).length === 0);
+    const losses = draft.losses.filter(({ piece }) => !piece || !coverOf(piece));
     reportLosses({ ...draft, losses }, report);
     const replaces = (grant: Grant, other: Grant): boolean =>
-      !dropped.has(other.entry) &&
-      ((places.get(other.entry) ?? 0) > index || JSON.stringify(other.terms) === JSON.stringify(grant.terms));
-    const covers = draft.grants.map((grant) => coversOf(grant).find((other) => replaces(grant, other)));
+      !dropped.has(other.entry) && ((places.get(other.entry) ?? 0) > index || other.terms === grant.terms);
+    const covers = draft.grants.map((grant) => coverOf(grant, (other) => replaces(grant, other)));
     const [cover] = covers;
     if (!cover || covers.includes(undefined))
       return { entry, grants: draft.grants, isWhole: losses.length === 0 };

@@ -27,6 +27,7 @@ export interface Piece {
   readonly args: Arguments;
 }
 
+/** Equal terms are one object. */
 export type Verdict =
   /** `narrowedBy` made its terms stricter. If it `yields`, a later entry has better ones for some of its requests. */
   | {
@@ -63,6 +64,7 @@ function kindOf(entry: Entry): string {
 
 export function judgeIn({ entries, defaults, directory, root, usualRunAs, paths, spend }: World): Judge {
   const argumentsFor = remembered(argumentsOf);
+  const kinds = remembered(kindOf);
   const hosts = remembered(extentOfHosts);
   const order = new Map(entries.map((entry, index) => [entry, index]));
   const placeOf = (entry: Entry): number => order.get(entry) ?? 0;
@@ -71,18 +73,17 @@ export function judgeIn({ entries, defaults, directory, root, usualRunAs, paths,
   const allKinds = new Map<string, Entry[]>();
   for (const entry of entries) {
     const { value } = entry.command;
-    for (const kinds of [allKinds, byName(value.kind === "program" ? nameIn(value.path) : undefined)]) {
-      const kind = kindOf(entry);
-      if (!kinds.get(kind)?.push(entry)) kinds.set(kind, [entry]);
+    for (const group of [allKinds, byName(value.kind === "program" ? nameIn(value.path) : undefined)]) {
+      if (!group.get(kinds(entry))?.push(entry)) group.set(kinds(entry), [entry]);
     }
   }
 
   function rivalsOf({ entry, target }: Piece): Entry[] {
     const groups =
       target.kind === "file" ? [byName(posix.basename(target.path)), byName(undefined)] : [allKinds];
-    const own = kindOf(entry);
-    const others = groups.flatMap((kinds) =>
-      [...kinds].flatMap(([kind, list]) => (kind === own ? [] : list)),
+    const own = kinds(entry);
+    const others = groups.flatMap((group) =>
+      [...group].flatMap(([kind, list]) => (kind === own ? [] : list)),
     );
     spend(others.length);
     return others.filter((other) => placeOf(other) > placeOf(entry)).sort((a, b) => placeOf(b) - placeOf(a));
@@ -106,11 +107,13 @@ export function judgeIn({ entries, defaults, directory, root, usualRunAs, paths,
     const account = accountOf(piece);
     if (!runAs) return usualRunAs ? extentOfParty(account, usualRunAs, rely) : "some";
     if (runAs.users.length > 0) return ofNames(account, runAs.users, rely);
-    return piece.runAs === "caller" ? "all" : both("some", extentOfParty(account, piece.caller, rely));
+    return piece.runAs === "caller" && runAs.groups.length === 0
+      ? "all"
+      : both("some", extentOfParty(account, piece.caller, rely));
   }
 
   function ofEntry(piece: Piece, entry: Entry, rely?: Reliance): Extent {
-    const command = ofCommand(piece, entry.command);
+    const command = ofNames(piece.caller, entry.users) === "none" ? "none" : ofCommand(piece, entry.command);
     if (command === "none") return command;
     const trust = entry.command.negated ? undefined : rely;
     const isConditional = ["notbefore", "notafter", "runchroot"].some((name) => entry.tags.has(name));
@@ -167,6 +170,17 @@ export function judgeIn({ entries, defaults, directory, root, usualRunAs, paths,
     return { kind: "lose", obstacle };
   }
 
+  const numbers = new Map(defaults.map((setting, index) => [setting, index]));
+  const knownTerms = new Map<string, Terms | Obstacle>();
+  const shared = remembered((text: string): Terms | Obstacle => JSON.parse(text));
+  function termsUnder(deciding: readonly Entry[], circumstances: Circumstances): Terms | Obstacle {
+    const settings = circumstances.applying.map(({ setting, isSure }) => [numbers.get(setting), isSure]);
+    const key = `${settings} ${[...new Set(deciding.map(kinds))]}`;
+    const terms = knownTerms.get(key) ?? shared(JSON.stringify(termsOf(deciding, circumstances)));
+    knownTerms.set(key, terms);
+    return terms;
+  }
+
   return (piece, rely) => {
     const circumstances = circumstancesOf(piece, rely);
     const rivals: Entry[] = [];
@@ -187,13 +201,14 @@ export function judgeIn({ entries, defaults, directory, root, usualRunAs, paths,
       const cause = obstacleOf(rival, circumstances, "rival");
       if (cause) return overruled(rival, piece, cause);
     }
-    const terms = termsOf([piece.entry, ...rivals], circumstances);
+    const under = (some: readonly Entry[]): Terms | Obstacle => termsUnder(some, circumstances);
+    const terms = under([piece.entry, ...rivals]);
     if ("why" in terms) return { kind: "lose", obstacle: terms };
-    const under = (...some: Entry[]): string => JSON.stringify(termsOf(some, circumstances));
+
     const narrowedBy = cover
       ? undefined
-      : rivals.find((rival) => under(piece.entry) !== under(piece.entry, rival));
-    const yields = rivals.some((rival) => !isForAll(rival) && under(rival) !== JSON.stringify(terms));
+      : rivals.find((rival) => under([piece.entry]) !== under([piece.entry, rival]));
+    const yields = rivals.some((rival) => !isForAll(rival) && under([rival]) !== terms);
     return { kind: "keep", terms, narrowedBy, yields };
   };
 }

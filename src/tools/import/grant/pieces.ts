@@ -27,6 +27,8 @@ export interface Parts {
 /** Is told of a part that cannot be kept, in words that follow the command's. */
 export type Lose = (part: string, obstacle: Obstacle) => void;
 
+const STEPS_PER_CHARACTER = 25;
+
 const NOT_COMMANDS: Record<string, Obstacle> = {
   ALL: {
     why: "a rule names its commands",
@@ -121,9 +123,10 @@ function listsOf(program: Program, args: Arguments, world: World, lose: Lose): A
     lose("", { why: "the pattern is malformed, or what it matches depends on the C library", instead });
     return [];
   }
+  world.spend(STEPS_PER_CHARACTER * args.key.length);
   const { readings, isWhole } = readingsOf(program, args.language, world.spend);
   const lists = readings.flatMap(({ slots, spans }) => {
-    world.spend(100 * slots.length);
+    world.spend(args.key.length + STEPS_PER_CHARACTER * slots.length);
     const matchers = slots.map(matcherFor);
     return matchers.every((matcher) => matcher !== undefined) ? { matchers, spans } : [];
   });

@@ -11,6 +11,8 @@ import { checkForm, isRelevant } from "./settings.js";
 
 /** A few seconds' work. Lists multiply, and each entry is compared with those after it. */
 const MAX_STEPS = 20_000_000;
+const MAX_NAMES = 10_000;
+const LESS = "import the lines that this host needs";
 
 export async function worldOf(
   statements: readonly Statement[],
@@ -37,6 +39,8 @@ export async function worldOf(
     ),
   ]);
   const words = [...lists].flat().flatMap(({ value }) => (value.kind === "word" ? value.text : []));
+  if (new Set(words).size > MAX_NAMES)
+    refuse(whole, `there are more than ${MAX_NAMES} names to look up`, LESS);
   const foldsCase = !defaults.some(({ name, value }) => name.startsWith("case_insensitive_") && !value);
   const directory = await directoryOf(["root", usual, ...words], foldsCase);
   const party = (text: string): Party => directory({ value: { kind: "word", text } });
@@ -44,8 +48,7 @@ export async function worldOf(
   let steps = 0;
   function spend(more: number): void {
     steps += more;
-    if (steps > MAX_STEPS)
-      refuse(whole, "there is too much to compare", "import the lines that this host needs");
+    if (steps > MAX_STEPS) refuse(whole, "there is too much to compare", LESS);
   }
   return {
     entries,

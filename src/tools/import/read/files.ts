@@ -1,7 +1,7 @@
 // Reads files and folders, and those that they include, into one list in the order that sudo would see.
 import { closeSync, openSync, readdirSync, readSync, type Stats, statSync } from "node:fs";
 import { hostname } from "node:os";
-import { dirname, isAbsolute, join } from "node:path";
+import { dirname, isAbsolute, join, resolve } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { type Place, type Source, wholeFile } from "../../../policy/problems.js";
 import type { Report } from "../report.js";
@@ -124,5 +124,11 @@ export function readSudoers(paths: readonly string[], report: Report): Sudoers {
     const hint = 'sudo skips a name that has a "." or ends with "~"; give such a file by its own path';
     refuse(wholeFile(paths[0] ?? ""), "the folder has no file that sudo would read", hint);
   }
+  const part = paths.find((path) => /^\/etc\/sudoers\.d(\/|$)/.test(resolve(path)));
+  if (part && !paths.some((path) => resolve(path) === "/etc/sudoers"))
+    report.note(
+      wholeFile(part),
+      "sudo also applies /etc/sudoers and all that it includes, which may take some of this away",
+    );
   return { statements, files: [...files.values()] };
 }

@@ -6,6 +6,7 @@ import { Refusal, Scanner } from "./scanner.js";
 import type { AliasKind, Binding, CommandSpec, RunAsList, Setting, Span, Statement } from "./syntax.js";
 
 const MAX_ERRORS = 20;
+const ESCAPES = "in arguments, write \\, \\: \\= and \\\\";
 
 const TAG = /(?:NO)?(?:PASSWD|EXEC|INTERCEPT|SETENV|LOG_INPUT|LOG_OUTPUT|MAIL|FOLLOW)[ \t]*:/y;
 const OPTION = /(?:CWD|CHROOT|TIMEOUT|NOTBEFORE|NOTAFTER|ROLE|TYPE|APPARMOR_PROFILE|(?:LIMIT)?PRIVS)[ \t]*=/y;
@@ -67,9 +68,10 @@ function readTags(scanner: Scanner, carried: CommandSpec["tags"]): CommandSpec["
   return tags;
 }
 
-function readSpecs(scanner: Scanner): CommandSpec[] {
+function readSpecs(scanner: Scanner, isFirst: boolean): CommandSpec[] {
   const hosts = scanner.list(() => readName(scanner, "a host"));
-  if (!scanner.take(/=/y)) scanner.expected('"="', 'a rule reads "USER HOST = (RUN-AS) TAG: COMMAND"');
+  if (!scanner.take(/=/y))
+    scanner.expected('"="', isFirst ? 'a rule reads "USER HOST = (RUN-AS) TAG: COMMAND"' : ESCAPES);
   let runAs: RunAsList | undefined;
   let tags: CommandSpec["tags"] = new Map();
   return scanner.list(() => {
@@ -85,9 +87,9 @@ function readSpecs(scanner: Scanner): CommandSpec[] {
 }
 
 /** One or more, with colons between them. */
-function parts<T>(scanner: Scanner, read: () => T): T[] {
-  const items = [read()];
-  while (scanner.take(/:/y)) items.push(read());
+function parts<T>(scanner: Scanner, read: (isFirst: boolean) => T): T[] {
+  const items = [read(true)];
+  while (scanner.take(/:/y)) items.push(read(false));
   return items;
 }
 
@@ -120,7 +122,14 @@ function readStatements(scanner: Scanner): Statement[] {
     });
   }
   const users = scanner.list(() => readName(scanner, "a user"));
-  return [{ kind: "rule", users, specs: parts(scanner, () => readSpecs(scanner)).flat(), ...span() }];
+  return [
+    {
+      kind: "rule",
+      users,
+      specs: parts(scanner, (isFirst) => readSpecs(scanner, isFirst)).flat(),
+      ...span(),
+    },
+  ];
 }
 
 /** What is wrong with a statement whether or not it parses. Its comment may hold anything. */
@@ -151,8 +160,7 @@ export function parse(source: Source): Statement[] {
     let found: readonly Problem[] = [];
     try {
       statements.push(readStatements(scanner));
-      if (!scanner.endLine())
-        scanner.expected("the end of the line", "in arguments, write \\, \\: \\= and \\\\");
+      if (!scanner.endLine()) scanner.expected("the end of the line", ESCAPES);
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       found = [error.problem];

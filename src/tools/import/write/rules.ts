@@ -140,8 +140,8 @@ function nameFor(
 ): string {
   const who = aliasOf(entry.users) ?? (callers[0]?.kind === "all" ? "anyone" : callers[0]?.text);
   const { alias } = entry.command;
-  const words = (matchers === "any" ? [] : matchers).flatMap(
-    ({ oneOf = [], prefix = "" }) => posix.parse(oneOf.length === 1 ? (oneOf[0] ?? "") : prefix).name,
+  const words = (matchers === "any" ? [] : matchers).flatMap(({ oneOf = [] }) =>
+    oneOf.length === 1 ? posix.parse(oneOf[0] ?? "").name : [],
   );
   const telling = words.filter((word) => /^-*[a-z].+/i.test(word)).slice(0, 2);
   const program = targets.length > 1 && alias ? [] : [posix.parse(targets[0]?.path ?? "").name];
