@@ -170,7 +170,7 @@ export function judgeIn({ entries, defaults, directory, root, usualRunAs, paths,
     return { kind: "lose", obstacle };
   }
 
-  const numbers = new Map(defaults.map((setting, index) => [setting, index]));
+  const numbers = new Map<object, number>(defaults.map((setting, index) => [setting, index]));
   const knownTerms = new Map<string, Terms | Obstacle>();
   const shared = remembered((text: string): Terms | Obstacle => JSON.parse(text));
   function termsUnder(deciding: readonly Entry[], circumstances: Circumstances): Terms | Obstacle {

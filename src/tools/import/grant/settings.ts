@@ -3,6 +3,12 @@ import { refuse } from "../read/scanner.js";
 import type { Setting } from "../read/syntax.js";
 import type { Obstacle } from "../report.js";
 
+/** A Defaults setting that holds for some of the requests, or with `isSure` for all. */
+export interface Applying {
+  readonly setting: Setting;
+  readonly isSure: boolean;
+}
+
 const anyOf = (names: string): RegExp => new RegExp(`^(${names.trim().split(/\s+/).join("|")})$`);
 
 /** They concern passwords, mail, sudo's own log, editors and shells, or they only add to what a caller may do. */

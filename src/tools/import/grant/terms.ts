@@ -1,16 +1,10 @@
 // The conditions under which sudo runs a set of requests. Where they vary within the set, the strictest hold.
 import { posix } from "node:path";
-import { type Default, type Entry, isForAll } from "../read/entries.js";
+import { type Entry, isForAll } from "../read/entries.js";
 import type { Setting } from "../read/syntax.js";
 import { lineOf, type Obstacle } from "../report.js";
-import { obstacleIn, secondsIn } from "./settings.js";
+import { type Applying, obstacleIn, secondsIn } from "./settings.js";
 import { type Variables, variablesUnder } from "./variables.js";
-
-/** A Defaults setting that holds for some of the requests, or with `isSure` for all. */
-export interface Applying {
-  readonly setting: Default;
-  readonly isSure: boolean;
-}
 
 export interface Terms extends Variables {
   readonly setenv: boolean;

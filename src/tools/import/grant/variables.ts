@@ -1,6 +1,6 @@
 // Which of the caller's variables sudo would let through, as far as a rule can say the same.
 import { STEERING } from "../../../policy/variables.js";
-import type { Applying } from "./terms.js";
+import type { Applying } from "./settings.js";
 
 /** sudo's own env_check. peerexec checks the values of these in the same way, and of no others. */
 const CHECKED = ["LANG", "LANGUAGE", "LC_*", "LINGUAS", "TERM", "COLORTERM", "TZ"];

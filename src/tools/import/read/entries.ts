@@ -1,6 +1,6 @@
 // Puts aliases' members in their place. The last match wins within an alias as it does outside, so a flat list
 // means the same.
-import { type Place, showPlace } from "../../../policy/problems.js";
+import { showPlace } from "../../../policy/problems.js";
 import { refuse } from "./scanner.js";
 import type {
   AliasKind,
@@ -21,8 +21,6 @@ const MAX_DEPTH = 100;
 export interface Flat<T> extends Member<T> {
   /** The alias that the line itself names. */
   readonly alias?: string;
-  /** The definition in which the member stands. */
-  readonly definition?: Span;
 }
 
 export type Names = readonly Flat<Name>[];
@@ -69,25 +67,25 @@ export function expand(statements: readonly Statement[]): Expanded {
   const definitions = definitionsIn(statements);
   let room = MAX_MEMBERS;
 
-  function flatten<T extends Name | Program>(
-    kind: AliasKind,
-    members: readonly Member<T>[],
-    within: readonly Definition[] = [],
-  ): Flat<T>[] {
-    return members.flatMap((member): Flat<T>[] => {
-      const { at, negated, value } = member;
-      const outermost: Place = within[0]?.at ?? at;
-      if (--room < 0 || within.length > MAX_DEPTH) refuse(outermost, "the aliases expand too far");
+  function flatten<T extends Name | Program>(kind: AliasKind, members: readonly Member<T>[]): Flat<T>[] {
+    const flat: Flat<T>[] = [];
+    const within: Definition[] = [];
+    function add({ at, value, ...member }: Member<T>, isInverted: boolean): void {
+      const negated = member.negated !== isInverted;
+      if (--room < 0 || within.length > MAX_DEPTH) refuse(within[0]?.at ?? at, "the aliases expand too far");
       const definition = value.kind === "alias" && definitions.get(`${kind}_Alias ${value.name}`);
-      if (!definition) return [{ ...member, alias: within[0]?.name, definition: within.at(-1) }];
+      if (!definition) {
+        flat.push({ at, negated, value, alias: within[0]?.name });
+        return;
+      }
       if (within.includes(definition)) refuse(at, `the alias ${definition.name} contains itself`);
       const { list } = definition;
-      const inner = (list.to === "Cmnd" ? list.programs : list.names) as readonly Member<T>[];
-      return flatten(kind, inner, [...within, definition]).map((one) => ({
-        ...one,
-        negated: one.negated !== negated,
-      }));
-    });
+      within.push(definition);
+      for (const one of list.to === "Cmnd" ? list.programs : list.names) add(one as Member<T>, negated);
+      within.pop();
+    }
+    for (const member of members) add(member, false);
+    return flat;
   }
 
   // The commands of a line share their lists.
