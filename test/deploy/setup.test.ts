@@ -57,6 +57,20 @@ hostTest(
 );
 
 hostTest(
+  "the manual's commands lead from a sudoers file to a service that runs unchanged",
+  async () => {
+    const said = await onHost(`
+      page getting-started "Install elsewhere"
+      rm -rf /etc/sudoers.d && mkdir /etc/sudoers.d && echo '@includedir /etc/sudoers.d' > /etc/sudoers
+      grep -E '^(Cmnd_Alias|nobody ALL) ' ${inRepo("docs/sudoers.md")} > /etc/sudoers.d/web
+      page sudoers Import "Read it, and put it in place" "Switch the service"
+    `);
+    expect(said).toContain("2 rules from 4 commands: 3 whole, 0 in part, 1 left out");
+  },
+  SLOW,
+);
+
+hostTest(
   "setup changes nothing in a dry run, or where others could change what root would run",
   async () => {
     const said = await onHost(`

@@ -29,8 +29,7 @@ function onDisk<T>(at: Place, path: string, work: () => T): T {
 }
 
 /** Stops after one byte too many, so a device or a pipe without an end does no harm. */
-function readUpTo(path: string, room: number): Buffer {
-  const buffer = Buffer.allocUnsafe(room + 1);
+function readUpTo(path: string, room: number, buffer: Buffer): Buffer {
   const fd = path === "-" ? 0 : openSync(path, "r");
   try {
     let length = 0;
@@ -68,6 +67,7 @@ export function readSudoers(paths: readonly string[], report: Report): Sudoers {
   const statements: Statement[] = [];
   const files = new Map<string, string>();
   const open: string[] = [];
+  const buffer = Buffer.alloc(MAX_BYTES + 1);
   let room = MAX_BYTES;
 
   /** `owner` is that of what led to the file, unless it was named on the command line. */
@@ -84,7 +84,7 @@ export function readSudoers(paths: readonly string[], report: Report): Sudoers {
         `another user can write ${path}, so sudo ignores it`,
         "remove it, or mend its owner and mode",
       );
-    const bytes = onDisk(at, path, () => readUpTo(path, room));
+    const bytes = onDisk(at, path, () => readUpTo(path, room, buffer));
     room -= Math.max(bytes.length, MIN_BYTES);
     if (room < 0) refuse(at, `with ${path}, there is more than 1 MiB to read`);
     files.set(identity, path);
