@@ -10,13 +10,16 @@ defaults:
   env: { inherit: [LANG, "LC_*", NO_COLOR] }
 
 rules:
-  # Git runs what a repository's hooks and settings say, so it gets no more rights than the agent has.
+  # Git runs what the repository's settings say, and the agent can write those. So it runs as the agent's
+  # UID, and in a sandbox, which keeps that code from the host's other files and from the network.
   - name: git-status
     callers: &agent { users: [1000] }
     command: /usr/bin/git
     args: [status, { flags: [-s, -b, --short, --branch, --porcelain] }]
     runAs: caller
     cwd: { inherit: true, allow: /srv/shop, map: { /project: /srv/shop } }
+    env: { set: { HOME: /nonexistent, GIT_CONFIG_NOSYSTEM: 1 } }
+    sandbox: { read: [/srv/shop] }
 
   - name: logs
     callers: *agent

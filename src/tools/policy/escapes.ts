@@ -144,10 +144,15 @@ export function lintEscapes(rule: Rule): Problem[] {
 }
 
 export function lintSteering(rule: Rule): Problem[] {
-  const user = rule.cwd.inherit && otherUser(rule);
-  if (!user) return [];
-  const hint = "use cwd.default and absolute paths, runAs: caller, or a cwd.allow that callers cannot write";
-  const consequence = `with cwd.inherit the caller's folder steers what it does as ${user}`;
+  const user = otherUser(rule);
+  // A map means a container, whose user gains the whole host by running code here even as itself.
+  const leavesContainer = rule.cwd.map.size > 0 && !rule.sandbox;
+  if (!rule.cwd.inherit || !(user || leavesContainer)) return [];
+  const hint = user
+    ? "use cwd.default and absolute paths, or a cwd.allow that callers cannot write"
+    : "add a sandbox";
+  const where = user ? `as ${user}` : "outside the caller's container";
+  const consequence = `with cwd.inherit the caller's folder steers what it does ${where}`;
   return warnOfPrograms(rule, (name) => steeringOf(rule, name), consequence, hint);
 }
 

@@ -18,6 +18,7 @@ async function warningsFor(rules) {
 const WORD = { pattern: "[a-z]+" };
 const ANY_NUMBER = { any: true, repeat: true, optional: true };
 const OWN = { inherit: true };
+const MAPPED = { ...OWN, map: { "/project": "/srv" } };
 
 test.each([
   [{ command: "/bin/sh", args: "any" }, "shell or interpreter"],
@@ -70,6 +71,10 @@ test.each([
   [{ command: "/bin/sh", args: "deploy", cwd: OWN }, "the relative path deploy"],
   [{ command: "/bin/rm", args: ["-r", "build"], cwd: OWN }, "the relative path build"],
   [{ args: "--config=conf/app.yaml", cwd: OWN }, "the relative path"],
+  [
+    { command: "/usr/bin/git", args: "status", cwd: MAPPED, runAs: "caller" },
+    "outside the caller's container",
+  ],
   [{ args: "./run", cwd: OWN }, "the relative path ./run"],
   [[{ args: [ANY_NUMBER] }, { args: "any" }], "never be reached"],
   [[{ args: ["a", { flags: ["-f", "-t"] }] }, { args: ["a", "-t", "-f"] }], "never be reached"],
@@ -114,6 +119,7 @@ test.each([
   [[{}, { cwd: OWN }]],
   [[{ runAs: "0:0" }, { runAs: "0:4" }, { runAs: { anyone: true } }]],
   [[{ command: "/usr/share/tool" }, { command: { in: "/usr/share" } }]],
+  [{ command: "/usr/bin/git", args: "status", cwd: MAPPED, runAs: "caller", sandbox: { read: "/srv" } }],
 ])("%j draws none", async (rules) => {
   expect(await warningsFor(rules)).toEqual([]);
 });
