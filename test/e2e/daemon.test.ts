@@ -75,7 +75,10 @@ test("SIGTERM stops accepting, lets commands finish, ends the rest, and records 
   await expect(client.run("true")).rejects.toMatchObject({ code: Code.Unavailable });
   polite.stdin.end();
   expect(await polite.result).toMatchObject({ exitCode: 0, reason: "exited" });
-  expect(await stubborn.done).toMatchObject({ code: 137, stderr: expect.stringContaining("stopping") });
+  expect(await stubborn.done).toMatchObject({
+    signal: "SIGKILL",
+    stderr: expect.stringContaining("stopping"),
+  });
   expect([(await stopped).code, isRunning(detached.pid)]).toEqual([0, false]);
   expect(
     server

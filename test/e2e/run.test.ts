@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { userInfo } from "node:os";
 import { expect, test } from "vitest";
 import { SHELL, serve } from "../support/server.js";
@@ -233,4 +233,14 @@ test("every command's help has an example", async () => {
   };
   await visit([]);
   expect(seen).toEqual(expect.arrayContaining(["run", "wait-fs", "policy suggest", "audit verify"]));
+});
+
+test("run dies of the command's signal, also of one that Node handles or ignores, and leaves no core", async () => {
+  const server = await serve();
+  for (const signal of ["SIGSEGV", "SIGUSR1", "SIGPIPE", "SIGXFSZ"]) {
+    const argv = server.command("run", "sh", "-c", `ulimit -c 0; kill -${signal.slice(3)} $$`);
+    const withCores = ["sh", "-c", 'ulimit -c $(ulimit -Hc); exec "$@"', "sh", ...argv];
+    expect(await exec(withCores, { cwd: server.dir })).toMatchObject({ signal, stderr: "" });
+  }
+  expect(readdirSync(server.dir).join()).not.toContain("core");
 });
