@@ -46,9 +46,14 @@ export function setCloseOnExec(fd: number): void {
 export const hasExited = (pidfd: number): boolean => isReadable(pidfd);
 
 /** True after a hang-up too. */
-export function isReadable(fd: number): boolean {
+export const isReadable = (fd: number): boolean => isReady(fd, C.POLLIN);
+
+/** Whether the other end of a socket is closed, even if bytes of it are still unread. */
+export const hasHungUp = (socket: number): boolean => isReady(socket, 0);
+
+function isReady(fd: number, events: number): boolean {
   scratch.bytes.writeInt32LE(fd, POLLFD.fd);
-  scratch.bytes.writeInt16LE(C.POLLIN, POLLFD.events);
+  scratch.bytes.writeInt16LE(events, POLLFD.events);
   return call("poll", scratch.address, 1, 0) !== 0;
 }
 

@@ -20,7 +20,7 @@ metadata:
   name: peerexec-example
 spec:
   restartPolicy: Never
-  # Lets the daemon see its callers. Without it the node needs Linux 6.9.
+  # Lets the daemon see its callers. Without it the node needs Linux 6.9, or the rules callers.hiddenPid.
   shareProcessNamespace: true
   automountServiceAccountToken: false
   securityContext:

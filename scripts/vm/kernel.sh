@@ -9,12 +9,13 @@ set -euo pipefail
 # shellcheck source=scripts/vm/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-command=("${vitest[@]}" test/e2e/identity.test.ts test/peer/peer.test.ts test/exec/confinement.test.ts)
+command=("${vitest[@]}" test/e2e/{identity,hidden,capabilities,children}.test.ts test/peer/peer.test.ts
+  test/exec/{confinement,landlock-versions}.test.ts test/strangers/faults.test.ts)
 kernel=bookworm
 while [ $# -gt 0 ]; do
   case $1 in
     --kernel) kernel=${2:?--kernel needs a release or a file}; shift 2 ;;
-    --short) command+=(--hideSkippedTests -t "caller that stays|child keeps the socket|this kernel.*caller's PID|a sandbox refuses"); shift ;;
+    --short) command+=(--hideSkippedTests -t "caller that stays|child keeps the socket|this kernel.*caller's PID|a sandbox refuses|be emptied|without pidfds"); shift ;;
     --) command=("${@:2}"); break ;;
     *) fail "usage: [--kernel RELEASE|FILE.deb] [--short | -- COMMAND...]" ;;
   esac

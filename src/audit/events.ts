@@ -9,6 +9,8 @@ export interface AuditCaller {
   readonly cgroup: string | null;
   readonly unit?: string;
   readonly container?: string;
+  /** Present if the process could not be followed, so that only its connection was known to be open. */
+  readonly liveness?: "connection";
 }
 
 /** What was asked for. Options that were not used are left out. */

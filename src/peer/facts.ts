@@ -24,4 +24,6 @@ export interface Executable {
 export interface CallerFacts extends Credentials {
   readonly executable: Known<Executable>;
   readonly cgroup: Known<string>;
+  /** Present for a process that cannot be followed: all that can be confirmed is that its connection is open. */
+  readonly liveness?: "connection";
 }

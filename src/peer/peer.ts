@@ -4,7 +4,13 @@
 // afterwards: a PID cannot have been reused while its process still lives.
 import { closeSync, openSync } from "node:fs";
 import type { Control } from "../../native-bindings/control.js";
-import { cachedStat, hasExited, hasOwnInode, type Inode } from "../../native-bindings/descriptors.js";
+import {
+  cachedStat,
+  hasExited,
+  hasHungUp,
+  hasOwnInode,
+  type Inode,
+} from "../../native-bindings/descriptors.js";
 import { enable, peerGroups, peerPidfd, peerUcred } from "../../native-bindings/sockets.js";
 import { Code, errnoOf, messageOf, PeerExecError, toPeerExecError } from "../wire/errors.js";
 import { parseCgroup } from "./cgroup.js";
@@ -23,29 +29,35 @@ export interface Peer {
   cgroup(): Known<string>;
   /** The folder that the process is in, to be trusted as `facts` is. Rejects if /proc does not tell. */
   workingFolder(): Promise<Inode>;
-  /** Throws unless the process that connected lives, has the same UID and wrote every byte so far. */
-  confirm(): void;
+  /**
+   * Throws unless the process that connected lives, has the same UID and wrote every byte so far. With `orLess`,
+   * a peer whose facts have that `liveness` passes while its connection is open and only its UID has written.
+   */
+  confirm(orLess?: "connection"): void;
 }
 
 type Pin =
   | { readonly kind: "pidfd"; readonly fd: number }
   /** A process in a PID namespace that we cannot see into, known by its pidfd's inode. */
   | { readonly kind: "hidden"; readonly fd: number; readonly ino: bigint }
+  /** The same before Linux 6.9, when nothing tells such processes apart. The socket is borrowed. */
+  | { readonly kind: "connection"; readonly socket: number }
   /** An open /proc/PID, which never comes to mean another process. */
   | { readonly kind: "folder"; readonly fd: number }
   /** With `byPid`, a writer is still told from the peer by its PID. */
   | { readonly kind: "none"; readonly reason: string; readonly byPid?: true };
 
 const GONE = "the process that connected has exited";
+const CLOSED = "the caller's connection is closed";
 const HIDDEN = "the caller is in another PID namespace";
-const TOO_OLD: Pin = { kind: "none", reason: `${HIDDEN}, and following it there needs Linux 6.9` };
+const TOO_OLD = `${HIDDEN}, and following it there needs Linux 6.9`;
 
 function credentialsOf(socket: number): Credentials {
   const ucred = peerUcred(socket);
   return Object.freeze({ ...ucred, groups: Object.freeze(peerGroups(socket)) });
 }
 
-/** Identifies the client of an accepted socket. The caller closes the result. */
+/** Identifies the client of an accepted socket. The caller closes the result, before the socket. */
 export function identifyClient(socket: number): PinnedPeer {
   const credentials = credentialsOf(socket);
   requireOwnProc();
@@ -69,15 +81,15 @@ export function identifyUnpinned(socket: number): PinnedPeer {
 }
 
 function pinProcess(socket: number, { pid }: Credentials): Pin {
+  let pin: Pin = { kind: "connection", socket };
   let fd: number;
   try {
     fd = peerPidfd(socket);
   } catch (error) {
     if (errnoOf(error) !== "ENOPROTOOPT") throw error;
-    return pid === 0 ? TOO_OLD : { kind: "folder", fd: openSync(`/proc/${pid}`, "r") };
+    return pid === 0 ? pin : { kind: "folder", fd: openSync(`/proc/${pid}`, "r") };
   }
   if (pid !== 0) return { kind: "pidfd", fd };
-  let pin = TOO_OLD;
   try {
     if (!hasOwnInode(fd)) return pin;
     // The pidfd is made at each read from what SO_PASSCRED recorded, so earlier bytes get one too.
@@ -85,7 +97,7 @@ function pinProcess(socket: number, { pid }: Credentials): Pin {
     pin = { kind: "hidden", fd, ino: cachedStat(fd).ino };
     return pin;
   } finally {
-    if (pin === TOO_OLD) closeSync(fd);
+    if (pin.kind !== "hidden") closeSync(fd);
   }
 }
 
@@ -111,7 +123,8 @@ export class PinnedPeer implements Peer {
     } catch (error) {
       executable = { unknown: explain(error) };
     }
-    return { ...this.credentials, executable, cgroup: this.cgroup() };
+    const weak = this.#pin.kind === "connection" && { liveness: "connection" as const };
+    return { ...this.credentials, executable, cgroup: this.cgroup(), ...weak };
   }
 
   cgroup(): Known<string> {
@@ -126,10 +139,10 @@ export class PinnedPeer implements Peer {
     return fileAt(`${this.#readableFolder()}/cwd`, this.credentials.uid);
   }
 
-  confirm(): void {
+  confirm(orLess?: "connection"): void {
     let problem: string | undefined;
     try {
-      problem = this.#foreignWriter ?? this.#problem();
+      problem = this.#foreignWriter ?? this.#problem(orLess);
     } catch (error) {
       const { code } = toPeerExecError(error, Code.Unauthenticated);
       throw new PeerExecError(code, `cannot check the caller: ${explain(error)}`, { cause: error });
@@ -148,11 +161,12 @@ export class PinnedPeer implements Peer {
   }
 
   close(): void {
-    if (this.#pin.kind !== "none") closeSync(this.#pin.fd);
-    this.#pin = { kind: "none", reason: "the caller's connection is closed" };
+    if ("fd" in this.#pin) closeSync(this.#pin.fd);
+    this.#pin = { kind: "none", reason: CLOSED };
   }
 
   #wrote({ writer, pidfd }: Control): boolean {
+    if (this.#pin.kind === "connection") return writer?.pid === 0 && writer.uid === this.credentials.uid;
     if (this.#pin.kind !== "hidden") return writer?.pid === this.credentials.pid;
     // With no /proc to ask, the writer's UID is the only sign of a change of user.
     if (pidfd === undefined || writer?.uid !== this.credentials.uid) return false;
@@ -163,9 +177,13 @@ export class PinnedPeer implements Peer {
     return this.#pin.kind === "folder" ? `/proc/self/fd/${this.#pin.fd}` : `/proc/${this.credentials.pid}`;
   }
 
-  #problem(): string | undefined {
+  #problem(orLess?: "connection"): string | undefined {
     const pin = this.#pin;
     if (pin.kind === "none") return pin.reason;
+    if (pin.kind === "connection") {
+      if (orLess !== "connection") return TOO_OLD;
+      return hasHungUp(pin.socket) ? CLOSED : undefined;
+    }
     if (pin.kind === "hidden") return hasExited(pin.fd) ? GONE : undefined;
     const { alive, effectiveUid } = livingThread(this.#folder());
     // The pidfd is asked last, so that the status just read is known to be this process's.

@@ -32,6 +32,12 @@ export function isNamed({ anyone, uids, gids }: Callers, caller: Credentials): b
   );
 }
 
+export const NOT_FOLLOWED =
+  "the caller is in a PID namespace that the server cannot see into, and before Linux 6.9 that takes its UID in callers.users with callers.hiddenPid: true";
+
+export const takesHidden = ({ hiddenPid, uids }: Callers, uid: Uid): boolean =>
+  !!hiddenPid && uids.includes(uid);
+
 /** `running` holds those of the rules' `executables` that are the file which the caller runs. */
 export function checkCaller(
   callers: Callers,
@@ -39,6 +45,7 @@ export function checkCaller(
   running: ReadonlySet<string>,
 ): Mismatch | undefined {
   if (!isNamed(callers, caller)) return fails("callers", "the caller is not among its users or groups");
+  if (caller.liveness && !takesHidden(callers, caller.uid)) return fails("hiddenPid", NOT_FOLLOWED);
   const { executable, cgroup } = caller;
   if (callers.executables) {
     if ("unknown" in executable) {

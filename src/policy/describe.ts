@@ -74,6 +74,7 @@ export function summaryOf(rule: Rule): RuleSummary {
     fileSizeBytes !== undefined && `fileSize ${fileSizeBytes}B`,
     concurrent !== undefined && `concurrent ${concurrent}`,
     rule.sandbox !== undefined && "sandbox",
+    rule.callers.hiddenPid === true && "hiddenPid",
     rule.keepChildren && "keeps children",
     rule.capabilities !== undefined && showCapabilities(rule.capabilities),
   ];

@@ -19,6 +19,7 @@ export interface Callers {
   readonly gids: readonly Gid[];
   readonly executables?: readonly Located<string>[];
   readonly cgroups?: readonly string[];
+  readonly hiddenPid?: boolean;
 }
 
 export interface Rule {
@@ -90,8 +91,8 @@ async function compileCallers(written: WrittenRule["callers"], context: Context)
   const gids: Gid[] = [];
   for (const user of written.users ?? []) uids.push(await context.accounts.uid(user));
   for (const group of written.groups ?? []) gids.push(await context.accounts.gid(group));
-  const { anyone = false, executables, cgroups } = written;
-  return { anyone, uids, gids, executables, cgroups };
+  const { anyone = false, executables, cgroups, hiddenPid } = written;
+  return { anyone, uids, gids, executables, cgroups, hiddenPid };
 }
 
 async function compileRunAs(written: WrittenRule["runAs"], context: Context): Promise<Rule["runAs"]> {

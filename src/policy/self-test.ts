@@ -43,6 +43,7 @@ export async function callerIn(
       ? { value: executableAt(executable) ?? { path: executable, dev: -1n, ino: -1n } }
       : NOT_GIVEN,
     cgroup: cgroup ? { value: cgroup } : NOT_GIVEN,
+    liveness: scenario.hiddenPid ? "connection" : undefined,
   };
 }
 

@@ -21,6 +21,7 @@ interface Options extends CommonOptions {
   readonly group?: (string | number)[];
   readonly executable?: string;
   readonly cgroup?: string;
+  readonly hiddenPid?: boolean;
   readonly runAs?: string;
   readonly cwd?: string;
   readonly env?: string[];
@@ -167,6 +168,7 @@ export function defineExplain(policy: Command): void {
     )
     .option("--executable <path>", "what the caller is running")
     .option("--cgroup <path>", "the caller's cgroup")
+    .option("--hidden-pid", "the server cannot see the caller's PID, on Linux before 6.9")
     .option("-u, --run-as <user>", "as for run")
     .option("-w, --cwd <folder>", "as for run")
     .option("-e, --env <name=value>", "as for run (repeatable)", repeated(String))

@@ -17,9 +17,20 @@ const callers = checked(
     anyone: about("Every process that can reach the socket.", v.flag),
     executables: about("The caller must also be running one of these.", listOf(located(v.path), 1)),
     cgroups: about("The caller must also be in or below one of these.", listOf(v.path, 1)),
+    hiddenPid: about(
+      "Before Linux 6.9, also takes the named users from a PID namespace that the server cannot see into.",
+      v.flag,
+    ),
   }),
-  ({ users, groups, sameUser, anyone }) =>
-    !(users || groups || sameUser || anyone) && "needs users, groups, sameUser: true or anyone: true",
+  ({ users, groups, sameUser, anyone, executables, cgroups, hiddenPid }) => {
+    if (!(users || groups || sameUser || anyone))
+      return "needs users, groups, sameUser: true or anyone: true";
+    if (hiddenPid && !(users || sameUser))
+      return '"hiddenPid" goes by UID, so it needs users or sameUser: true';
+    return (
+      !!(hiddenPid && (executables || cgroups)) && '"hiddenPid" goes with neither executables nor cgroups'
+    );
+  },
 );
 
 const conditions = {
@@ -143,6 +154,7 @@ const test = checked(
       anyone: about("The caller is a user that no rule names.", v.flag),
       executable: about("What the caller is running.", v.path),
       cgroup: about("The caller's cgroup.", v.path),
+      hiddenPid: about("The server cannot see the caller's PID, on Linux before 6.9.", v.flag),
       run: about("The command and its arguments.", listOf(v.text, 1)),
       runAs: about("As -u.", v.text),
       cwd: about("As -w.", v.text),

@@ -4,7 +4,9 @@ import { describeCgroup } from "../../peer/cgroup.js";
 import type { CallerFacts } from "../../peer/facts.js";
 import { userOf } from "../../peer/names.js";
 import type { Peer } from "../../peer/peer.js";
+import { NOT_FOLLOWED, takesHidden } from "../../policy/conditions.js";
 import { mayNameCaller, type Policy } from "../../policy/index.js";
+import { Code, PeerExecError } from "../../wire/errors.js";
 
 const UNCONFIRMED = { unknown: "the caller could not be confirmed" };
 
@@ -19,10 +21,21 @@ export async function factsOf(peer: Peer, policy?: Policy): Promise<CallerFacts>
   return facts;
 }
 
+/** Throws unless the caller is still there. The weaker check is only for a UID for which the policy asks for it. */
+export function confirmCaller(
+  peer: Peer,
+  { uid, liveness }: Pick<CallerFacts, "uid" | "liveness">,
+  policy: Policy,
+): void {
+  if (liveness && !policy.rules.some(({ callers }) => takesHidden(callers, uid)))
+    throw new PeerExecError(Code.Unauthenticated, NOT_FOLLOWED);
+  peer.confirm(liveness);
+}
+
 /** The facts about a caller that is certainly the process that connected. */
-export async function confirmedFacts(peer: Peer, policy?: Policy): Promise<CallerFacts> {
+export async function confirmedFacts(peer: Peer, policy: Policy): Promise<CallerFacts> {
   const facts = await factsOf(peer, policy);
-  peer.confirm();
+  confirmCaller(peer, facts, policy);
   return facts;
 }
 
@@ -38,6 +51,7 @@ export async function describeCaller(facts: CallerFacts, withoutName?: "no look-
     exe: facts.executable.value?.path ?? null,
     cgroup,
     ...(cgroup === null ? {} : describeCgroup(cgroup)),
+    ...(facts.liveness && { liveness: facts.liveness }),
   };
 }
 
@@ -47,9 +61,9 @@ export async function describeCaller(facts: CallerFacts, withoutName?: "no look-
  */
 export async function nameCaller(peer: Peer, described?: AuditCaller): Promise<AuditCaller> {
   try {
-    if (!described) return await describeCaller(await confirmedFacts(peer));
-    peer.confirm();
-    return described;
+    const facts = described ?? (await factsOf(peer));
+    peer.confirm(facts.liveness);
+    return "user" in facts ? facts : await describeCaller(facts);
   } catch {
     return describeCaller({ ...peer.credentials, executable: UNCONFIRMED, cgroup: UNCONFIRMED });
   }

@@ -20,7 +20,7 @@ import {
 } from "../../wire/gen/peerexec/v1/peerexec.js";
 import type { Context } from "../context.js";
 import type { CallState, CheckState } from "../services/backend.js";
-import { describeCaller, factsOf, nameCaller } from "./caller.js";
+import { confirmCaller, describeCaller, factsOf, nameCaller } from "./caller.js";
 import { PassedDescriptors } from "./passed.js";
 import { describeArgv, describeGrant, describeOptions, describeRefused } from "./records.js";
 import { newId } from "./refusals.js";
@@ -67,7 +67,7 @@ async function gate(
     for (;;) {
       ({ caller, verdict } = await decide(context, peer, request, descriptors.isCallerIn));
       // Only now is it certain that what /proc said was about the process that connected.
-      peer.confirm();
+      confirmCaller(peer, caller, context.policy);
       if (verdict.kind !== "allow") throw new PeerExecError(Code.PermissionDenied, verdict.reason);
 
       const { rule, command, runAs, cwd, wanted } = verdict.grant;

@@ -26,8 +26,9 @@ export function examineKernel(): Finding[] {
   const landlock = landlockVersion();
   const pins = pidfds();
   const followed = {
-    none: "callers are followed through /proc, so only where the server sees their PIDs",
-    shared: "callers are followed by pidfd, where the server sees their PIDs",
+    none: "callers are followed through /proc, where the server sees their PIDs; elsewhere rules need `hiddenPid`",
+    shared:
+      "callers are followed by pidfd, where the server sees their PIDs; elsewhere rules need `hiddenPid`",
     unique: "callers are followed by pidfd, in any PID namespace",
   };
   const sandbox =

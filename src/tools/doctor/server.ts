@@ -130,7 +130,7 @@ async function converse(
       ? "it does not answer: it is starting, stopped, or cannot start"
       : messageOf(error);
     const next = /PID namespace/.test(why)
-      ? "share the server's PID namespace, or run the server on the host"
+      ? "share the server's PID namespace, run the server on the host, or give your rules `callers.hiddenPid: true`"
       : isRoot()
         ? "read the lines below, and the server's own messages"
         : ASK_ROOT;

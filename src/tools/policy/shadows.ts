@@ -3,6 +3,7 @@
 import { isDeepStrictEqual } from "node:util";
 import { NO_ID } from "../../policy/accounts.js";
 import { wordsOf } from "../../policy/args/matchers.js";
+import { takesHidden } from "../../policy/conditions.js";
 import { ANY_FILE, candidatesFor, commandsOf, spellingsOf } from "../../policy/lookup.js";
 import type { Policy } from "../../policy/policy.js";
 import type { Callers, Rule } from "../../policy/rules.js";
@@ -31,6 +32,7 @@ function isLooser<T>(
 function coversCallers(wide: Callers, narrow: Callers): boolean {
   return (
     (wide.anyone || (!narrow.anyone && hasAll(wide.uids, narrow.uids) && hasAll(wide.gids, narrow.gids))) &&
+    (!narrow.hiddenPid || narrow.uids.every((uid) => takesHidden(wide, uid))) &&
     isLooser(valuesOf(wide.executables), valuesOf(narrow.executables), hasAll) &&
     isLooser(wide.cgroups, narrow.cgroups, holdsAll)
   );
