@@ -6,7 +6,7 @@ if (process.argv[2] === "serve") for (const signal of ["SIGUSR1", "SIGHUP"]) pro
 const { existsSync, readFileSync } = require("node:fs");
 const { join } = require("node:path");
 
-const CLIENT_COMMANDS = ["run", "whoami", "list", "ps", "kill", "wait-job"];
+const CLIENT_COMMANDS = ["run", "whoami", "list", "ps", "kill", "wait-job", "approve", "reject"];
 const bundle = join(__dirname, "../dist/client.js");
 
 function stop(sentence) {

@@ -11,9 +11,17 @@ import { listen } from "../dist/src/transport/listener.js";
 import { PeerExecServiceService } from "../dist/src/wire/gen/peerexec/v1/peerexec.js";
 
 const OUTPUT = "dist/client.js";
-const OTHER_COMMANDS = ["serve", "policy", "audit", "wait", "wait-fs", "doctor", "setup", "completion"].map(
-  (name) => `./${name}.js`,
-);
+const OTHER_COMMANDS = [
+  "serve",
+  "pending",
+  "policy",
+  "audit",
+  "wait",
+  "wait-fs",
+  "doctor",
+  "setup",
+  "completion",
+].map((name) => `./${name}.js`);
 
 /** grpc-js without its server, and without the resolvers and balancers that one Unix socket has no use for. */
 const GRPC_CLIENT = `

@@ -9,11 +9,14 @@ export type {
   Identity,
   JobInfo,
   OfferOptions,
+  PendingRequest,
   RuleInfo,
   RunOptions,
   RunResult,
   SpawnOptions,
   Started,
   TerminalOptions,
+  Waiting,
+  WatchedRequest,
 } from "./client/types.js";
 export { Code, PeerExecError } from "./wire/errors.js";

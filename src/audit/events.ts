@@ -47,20 +47,29 @@ export type ExitReason =
   | "failed" // it never started; see `error`
   | "lost"; // its launcher died
 
+/** Who approved or rejected a request. */
+export type AuditAnswer = Pick<AuditCaller, "uid" | "user" | "pid">;
+
+/** A request that the policy allows, and how it is to run. */
+export interface AuditGrant extends AuditRequest {
+  readonly id: string;
+  readonly caller: AuditCaller;
+  readonly command: string;
+  readonly rule: string;
+  readonly runAs: { readonly uid: number; readonly gid: number; readonly user: string };
+  readonly cwd: string;
+  /** The names of the caller's own variables that the command got. */
+  readonly inherited?: readonly string[];
+  /** Present if the rule holds the command to these. */
+  readonly capabilities?: readonly string[];
+  /** The names of the variables that it got from files. */
+  readonly fromFile?: readonly string[];
+}
+
 export type AuditEvent =
-  | ({
-      readonly event: "allow";
-      readonly id: string;
-      readonly caller: AuditCaller;
-      readonly command: string;
-      readonly rule: string;
-      readonly runAs: { readonly uid: number; readonly gid: number; readonly user: string };
-      readonly cwd: string;
-      /** The names of the caller's own variables that the command got. */
-      readonly inherited?: readonly string[];
-      /** Present if the rule holds the command to these. */
-      readonly capabilities?: readonly string[];
-    } & AuditRequest)
+  /** It waits for approval. An `allow` or a `deny` with the same ID follows. */
+  | ({ readonly event: "ask" } & AuditGrant)
+  | ({ readonly event: "allow"; readonly approvedBy?: AuditAnswer } & AuditGrant)
   | ({
       readonly event: "deny";
       readonly id: string;
@@ -71,6 +80,8 @@ export type AuditEvent =
       readonly reason: string;
       /** The call, if it was not a request to run a command; `argv` is then empty, but for Check. */
       readonly call?: string;
+      readonly approvedBy?: AuditAnswer;
+      readonly rejectedBy?: AuditAnswer;
     } & AuditRequest)
   | {
       readonly event: "exit";
@@ -96,7 +107,16 @@ export type AuditEvent =
       readonly reason: ExitReason;
       readonly ended: boolean;
     }
-  | { readonly event: "signal"; readonly id: string; readonly caller: AuditCaller; readonly signal: string }
+  | {
+      readonly event: "signal";
+      readonly id: string;
+      readonly caller: AuditCaller;
+      readonly signal: string;
+      /** The UID whose job it is, if that is not the caller's. */
+      readonly owner?: number;
+    }
+  /** An admin was shown everyone's jobs. */
+  | { readonly event: "list-jobs"; readonly caller: AuditCaller; readonly count: number }
   | { readonly event: "foreign-writer"; readonly caller: AuditCaller; readonly reason: string }
   /** Refusals past the rate at which they are recorded one by one. */
   | { readonly event: "suppressed"; readonly uid: number | null; readonly count: number }

@@ -5,19 +5,23 @@ import { showDuration } from "../text/units.js";
 import { type ConnectionFlags, clientCommand, withClient } from "./connection.js";
 import { examples, printJson, printTable } from "./output.js";
 
-function rowOf({ id, pid, runAs, argv, startTime, ending }: JobInfo): string[] {
+function rowOf({ id, caller, pid, runAs, argv, startTime, ending }: JobInfo): string[] {
   const state = ending ? `${ending.reason} (${ending.signal ?? ending.exitCode ?? "?"})` : "running";
   const time = showDuration(ending?.durationMs ?? Math.max(0, Date.now() - Date.parse(startTime)));
-  return [id, String(pid), runAs, state, time, showArgv(argv)];
+  return [id, caller, String(pid), runAs, state, time, showArgv(argv)];
 }
 
 export function define(program: Command): void {
   clientCommand(program, "ps", "list your jobs")
+    .option("--all", "list everyone's jobs; for root and the policy's admins")
     .option("--json", "print JSON")
-    .addHelpText("after", examples("peerexec ps"))
-    .action(async (flags: ConnectionFlags & { json?: true }) => {
-      const jobs = await withClient(flags, (client) => client.ps());
+    .addHelpText("after", examples("peerexec ps", "peerexec ps --all"))
+    .action(async (flags: ConnectionFlags & { all?: true; json?: true }) => {
+      const jobs = await withClient(flags, (client) => client.ps({ all: flags.all }));
       if (flags.json) printJson(jobs);
-      else printTable([["ID", "PID", "AS", "STATE", "TIME", "COMMAND"], ...jobs.map(rowOf)]);
+      else {
+        const rows = [["ID", "CALLER", "PID", "AS", "STATE", "TIME", "COMMAND"], ...jobs.map(rowOf)];
+        printTable(flags.all ? rows : rows.map((row) => row.toSpliced(1, 1)));
+      }
     });
 }

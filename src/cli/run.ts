@@ -2,7 +2,7 @@ import { closeSync, openSync, realpathSync } from "node:fs";
 import { type Command, Option } from "commander";
 import type { Client } from "../client/client.js";
 import type { CommandOptions } from "../client/types.js";
-import { parseDuration } from "../text/units.js";
+import { parseDuration, showDuration } from "../text/units.js";
 import { errnoOf } from "../wire/errors.js";
 import { exitCodeOf, exitCodeOfError } from "../wire/exit-code.js";
 import { type ConnectionFlags, clientCommand, withClient } from "./connection.js";
@@ -110,6 +110,8 @@ async function run(words: string[], flags: RunFlags): Promise<number> {
     // What is relayed may cross a proxy, which drops descriptors.
     offer: { cwd: flags.stream ? "path" : true, env: ownVariables() },
     timeoutMs: flags.timeout,
+    onWaiting: ({ id, approvers, timeoutMs }) =>
+      complain(`waiting for approval by ${approvers} (request ${id}, up to ${showDuration(timeoutMs)})`),
     fds: Object.fromEntries((flags.fd ?? []).map((fd) => [fd, fd])),
   };
   return withClient(flags, async (client) => {

@@ -49,6 +49,8 @@ const LIMITS: Record<keyof ServerLimits, readonly [keyof typeof KINDS, string]> 
   maxStreams: ["n", "calls at once on one connection"],
   maxCommands: ["n", "running commands"],
   maxCommandsPerUid: ["n", "running commands of one UID"],
+  maxWaiting: ["n", "requests that wait for approval"],
+  maxWaitingPerUid: ["n", "those of one UID"],
   maxArgs: ["n", "arguments of a command"],
   maxEnv: ["n", "variables in a request"],
   maxRequestSize: ["size", "one message, so all arguments and variables together"],

@@ -2,7 +2,9 @@ import type { ClientUnaryCall, ServiceError } from "@grpc/grpc-js";
 import { Code, PeerExecError } from "../wire/errors.js";
 import type {
   CheckResponse,
+  GetPendingResponse,
   ListJobsResponse,
+  ListPendingResponse,
   ListRulesResponse,
   PeerExecServiceClient,
   WaitJobResponse,
@@ -14,12 +16,14 @@ import {
   bytesOf,
   endingOf,
   errorOf,
+  identityOf,
   numberInCommand,
   startOf,
   terminalOf,
   wholeNumber,
 } from "./messages.js";
 import { makeOffer } from "./offer.js";
+import { pendingRequestOf } from "./pending-request.js";
 import { type RemoteProcess, remoteProcess } from "./process.js";
 import { RunCall, type RunListener } from "./run-call.js";
 import type {
@@ -30,13 +34,16 @@ import type {
   Ending,
   Identity,
   JobInfo,
+  PendingRequest,
   RuleInfo,
   RunOptions,
   RunResult,
   SpawnOptions,
   Started,
   Text,
+  WatchedRequest,
 } from "./types.js";
+import { watchPending } from "./watch.js";
 
 const MAX_BUFFER = 100_000_000;
 
@@ -140,27 +147,15 @@ export class Client {
     const start = startOf(command, args, { ...options, tty: terminal, stdin: !detach }, detach);
     // Only their numbers count, so none is sent.
     const descriptors = Object.keys(fds).map((key) => ({ number: numberInCommand(key), url: "inode://0/0" }));
-    const answer = await this.#call<CheckResponse>((stub, respond, { connection }) => {
+    const { approvers, ...answer } = await this.#call<CheckResponse>((stub, respond, { connection }) => {
       const offered = offer && makeOffer(connection, offer).offer;
       return stub.check({ start: { ...start, descriptors, offer: offered } }, respond);
     }, options);
-    return { ...answer, cwd: answer.cwd.toString() };
+    return { ...answer, cwd: answer.cwd.toString(), ...(approvers && { approvers }) };
   }
 
   async whoami(options?: Abortable): Promise<Identity> {
-    const { user, exe, cgroup, unit, container, serverVersion, ...ids } = await this.#call<WhoamiResponse>(
-      (stub, respond) => stub.whoami({}, respond),
-      options,
-    );
-    return {
-      ...ids,
-      user: user || null,
-      exe: exe || null,
-      cgroup: cgroup || null,
-      unit: unit || null,
-      container: container || null,
-      serverVersion: serverVersion || null,
-    };
+    return identityOf(await this.#call<WhoamiResponse>((stub, respond) => stub.whoami({}, respond), options));
   }
 
   /** The rules that name this process. */
@@ -169,12 +164,14 @@ export class Client {
       .rules;
   }
 
-  /** The jobs of this UID, oldest first. */
-  async ps(options?: Abortable): Promise<JobInfo[]> {
-    const { jobs } = await this.#call<ListJobsResponse>(
-      (stub, respond) => stub.listJobs({}, respond),
+  /** The jobs of this UID, oldest first. With `all`, which is for root and admins, those of everyone. */
+  async ps(options?: Abortable & { readonly all?: boolean }): Promise<JobInfo[]> {
+    const { jobs, all } = await this.#call<ListJobsResponse>(
+      (stub, respond) => stub.listJobs({ all: options?.all === true }, respond),
       options,
     );
+    if (options?.all && !all)
+      throw new PeerExecError(Code.Unimplemented, "this server lists only your own jobs");
     return jobs.map(({ exit, ...job }) => ({ ...job, ending: exit ? endingOf(exit) : null }));
   }
 
@@ -194,6 +191,33 @@ export class Client {
     return endingOf(exit);
   }
 
+  /** The requests that wait for this process's answer, oldest first. */
+  async pending(options?: Abortable): Promise<PendingRequest[]> {
+    const ids = await this.#pendingIds(options);
+    const requests = await Promise.all(ids.map((id) => this.#pendingRequest(id, options)));
+    return requests.filter((request) => request !== undefined);
+  }
+
+  /** Yields each request that waits, now or later, once. Throws if the server is lost. */
+  watchPending(options?: Abortable): AsyncGenerator<WatchedRequest> {
+    return watchPending(
+      {
+        list: (signal, known) => this.#pendingIds({ signal }, known),
+        get: (id) => this.#pendingRequest(id, options),
+      },
+      options?.signal,
+    );
+  }
+
+  /** Resolves once the command has started. Rejects with FailedPrecondition if it was refused after all. */
+  async approve(id: string): Promise<void> {
+    await this.#call((stub, respond) => stub.approve({ id }, respond));
+  }
+
+  async reject(id: string, reason = ""): Promise<void> {
+    await this.#call((stub, respond) => stub.reject({ id, reason }, respond));
+  }
+
   /** Ends the connection, and with it every command that is not detached. */
   close(): void {
     for (const link of this.#retired) link.close();
@@ -207,6 +231,26 @@ export class Client {
 
   async [Symbol.asyncDispose](): Promise<void> {
     this.close();
+  }
+
+  async #pendingIds(options?: Abortable, known?: string[]): Promise<string[]> {
+    const request = { wait: known !== undefined, known: known ?? [] };
+    return (
+      await this.#call<ListPendingResponse>((stub, respond) => stub.listPending(request, respond), options)
+    ).ids;
+  }
+
+  async #pendingRequest(id: string, options?: Abortable): Promise<PendingRequest | undefined> {
+    try {
+      const { pending } = await this.#call<GetPendingResponse>(
+        (stub, respond) => stub.getPending({ id }, respond),
+        options,
+      );
+      return pendingRequestOf(pending);
+    } catch (error) {
+      if (error instanceof PeerExecError && error.code === Code.NotFound) return undefined;
+      throw error;
+    }
   }
 
   /** Makes a call in the turn in which its link is chosen, before anything can retire that. */

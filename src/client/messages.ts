@@ -1,8 +1,14 @@
 // Between the library's types and the proto's.
 import type { StatusObject } from "@grpc/grpc-js";
 import { AUDIT_ID_TRAILER, Code, PeerExecError } from "../wire/errors.js";
-import { type Exit, Reason, type Start, type Terminal } from "../wire/gen/peerexec/v1/peerexec.js";
-import type { Ending, SpawnOptions, TerminalOptions, Text } from "./types.js";
+import {
+  type Exit,
+  Reason,
+  type Start,
+  type Terminal,
+  type WhoamiResponse,
+} from "../wire/gen/peerexec/v1/peerexec.js";
+import type { Ending, Identity, SpawnOptions, TerminalOptions, Text } from "./types.js";
 
 export function bytesOf(text: Text, what: string): Buffer {
   if (typeof text === "string") return Buffer.from(text);
@@ -74,6 +80,26 @@ export function endingOf({ status, signal, reason, durationMs }: Exit): Ending {
     timedOut: reason === Reason.REASON_TIMEOUT,
     reason: REASONS[reason] ?? "unknown",
     durationMs,
+  };
+}
+
+export function identityOf({
+  user,
+  exe,
+  cgroup,
+  unit,
+  container,
+  serverVersion,
+  ...ids
+}: WhoamiResponse): Identity {
+  return {
+    ...ids,
+    user: user || null,
+    exe: exe || null,
+    cgroup: cgroup || null,
+    unit: unit || null,
+    container: container || null,
+    serverVersion: serverVersion || null,
   };
 }
 

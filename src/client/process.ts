@@ -16,7 +16,7 @@ export interface RemoteProcess {
   readonly result: Promise<Started & Ending>;
   /**
    * Sends a signal to the command's process group. With none, ends the command and all its descendants.
-   * Resolves to false if it had ended already.
+   * Resolves to false if it had ended already. A request that waits for approval is withdrawn.
    */
   kill(signal?: string | number): Promise<boolean>;
   resize(rows: number, columns: number): Promise<void>;
@@ -39,6 +39,10 @@ export function remoteProcess(control: JobControl): RemoteProcess {
   let over = false;
   let wrote: (() => void) | undefined;
   let announce: (started: Started) => void;
+  let announceWaiting: (id: string) => void;
+  const waiting = new Promise<string>((resolve) => {
+    announceWaiting = resolve;
+  });
   const full = new Set<Readable>();
 
   /** False if there is no longer a command to act on. */
@@ -52,6 +56,18 @@ export function remoteProcess(control: JobControl): RemoteProcess {
       if (over || (error instanceof PeerExecError && error.code === Code.NotFound)) return false;
       throw error;
     }
+  };
+
+  /** `started` may be minutes away, and the server knows a request that waits by its job's ID. */
+  const kill = async (signal?: string | number): Promise<boolean> => {
+    const id = await Promise.race([started, waiting]).catch(() => undefined);
+    const isSent =
+      typeof id === "string" &&
+      (await control.kill(id, signal).then(
+        () => true,
+        () => false,
+      ));
+    return isSent || act((id) => control.kill(id, signal));
   };
 
   const relieve = (output: Readable): void => {
@@ -74,6 +90,7 @@ export function remoteProcess(control: JobControl): RemoteProcess {
 
   const outcome = control
     .open({
+      waiting: (id) => announceWaiting(id),
       started: (value) => announce(value),
       output(name, bytes): void {
         if (over || outputs[name].destroyed || outputs[name].push(bytes)) return;
@@ -130,7 +147,7 @@ export function remoteProcess(control: JobControl): RemoteProcess {
     ...outputs,
     started,
     result,
-    kill: (signal) => act((id) => control.kill(id, signal)),
+    kill,
     resume: (tty) => act((id) => control.resume(id, tty)),
     resize: async (rows, columns) => void (await act((id) => control.resize(id, rows, columns))),
   };

@@ -17,6 +17,7 @@ import type { CommandOptions, Ending, Started } from "./types.js";
 const CHUNK_BYTES = 256 * 1024;
 
 export interface RunListener {
+  waiting?(id: string): void;
   started?(started: Started): void;
   stopped?: ((signal: string) => void) | undefined;
   output?(name: "stdout" | "stderr", bytes: Buffer): void;
@@ -41,7 +42,12 @@ export class RunCall {
   #started: Started | undefined;
   #answered = false;
 
-  constructor(link: Link, start: Start, { fds, offer, signal }: CommandOptions, listener: RunListener) {
+  constructor(
+    link: Link,
+    start: Start,
+    { fds, offer, signal, onWaiting }: CommandOptions,
+    listener: RunListener,
+  ) {
     if (signal?.aborted) throw aborted(signal);
     const descriptors = sendDescriptors(link, fds);
     const offering = offer && makeOffer(link.connection, offer);
@@ -69,6 +75,9 @@ export class RunCall {
           call.write({ message: { $case: "values", value: { variables } } });
         } else if (message.$case === "stdout" || message.$case === "stderr") {
           listener.output?.(message.$case, message.value);
+        } else if (message.$case === "waiting") {
+          listener.waiting?.(message.value.id);
+          onWaiting?.(message.value);
         } else if (message.$case === "stopped") {
           listener.stopped?.(message.value.signal);
         } else if (message.$case === "exit" && this.#started) {

@@ -33,8 +33,18 @@ export interface CommandOptions {
    * They stay yours, and must be open until the command has started.
    */
   readonly fds?: Readonly<Record<number, number>>;
+  /** Called if the request has to wait for a person's approval. */
+  readonly onWaiting?: (waiting: Waiting) => void;
   /** Aborting ends the command, and rejects with the code Cancelled. */
   readonly signal?: AbortSignal;
+}
+
+export interface Waiting {
+  /** The ID of the request, and of its job if it starts. */
+  readonly id: string;
+  /** In words, such as `alice or group ops`. */
+  readonly approvers: string;
+  readonly timeoutMs: number;
 }
 
 export interface TerminalOptions {
@@ -89,6 +99,8 @@ export interface CheckResult {
   /** A name, or a decimal UID that has none. */
   readonly runAs: string;
   readonly cwd: string;
+  /** Present if it would first wait for the approval of these. */
+  readonly approvers?: string;
 }
 
 export interface Started {
@@ -143,6 +155,8 @@ export interface RuleInfo {
 
 export interface JobInfo {
   readonly id: string;
+  /** Whose job it is: a name, or a decimal UID that has none. Empty from a server of release 0.1.0. */
+  readonly caller: string;
   readonly pid: number;
   /** Secrets are replaced, and long lists are cut. */
   readonly argv: readonly string[];
@@ -153,4 +167,44 @@ export interface JobInfo {
   readonly detached: boolean;
   /** Null while the command runs. */
   readonly ending: Ending | null;
+}
+
+/** What will run if it is approved. Show `text`, or escape the rest: its caller wrote much of it. */
+export interface PendingRequest {
+  readonly id: string;
+  readonly caller: Identity;
+  readonly rule: string;
+  /** The absolute path that will be executed. */
+  readonly command: string;
+  /** Null for a secret one. */
+  readonly args: readonly (string | null)[];
+  /** The exact bytes, if an argument is not UTF-8. */
+  readonly argsBase64?: readonly (string | null)[];
+  readonly runAs: string;
+  /** Null unless the rule has that key. */
+  readonly capabilities: readonly string[] | null;
+  readonly cwd: string;
+  readonly cwdBase64?: string;
+  /** Names only: of those whose values the caller chose, those that the rule sets, and those of `env.fromFile`. */
+  readonly callerVariables: readonly string[];
+  readonly ruleVariables: readonly string[];
+  readonly secretVariables: readonly string[];
+  /** Whether the caller can give the command input. */
+  readonly input: boolean;
+  readonly terminal: boolean;
+  readonly detach: boolean;
+  readonly keepChildren: boolean;
+  /** The numbers above 2 that the caller passes. */
+  readonly descriptors: readonly number[];
+  /** RFC 3339. */
+  readonly askTime: string;
+  readonly expireTime: string;
+  /** All of it as `peerexec pending` shows it, in lines of printable ASCII. It may still hold markup. */
+  readonly text: string;
+}
+
+export interface WatchedRequest {
+  readonly request: PendingRequest;
+  /** Aborts once the request no longer waits, or the watch has ended. */
+  readonly gone: AbortSignal;
 }

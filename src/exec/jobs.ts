@@ -29,8 +29,12 @@ export class Jobs {
     return job?.description.owner === owner ? job : undefined;
   }
 
+  all(): Job[] {
+    return [...this.#all.values()];
+  }
+
   of(owner: Uid): Job[] {
-    return [...this.#all.values()].filter((job) => job.description.owner === owner);
+    return this.all().filter((job) => job.description.owner === owner);
   }
 
   /** Jobs whose command, or a descendant of it, is still there. */

@@ -57,17 +57,17 @@ export function namesCaller(policy: Policy, caller: CallerFacts): boolean {
   return rulesOf(policy, caller).length > 0;
 }
 
-/** Like `namesCaller`, for a caller that could be running any executable. */
-export function mayNameCaller({ rules }: Policy, peer: Pick<Peer, "credentials" | "cgroup">): boolean {
-  const named = ({ callers }: Rule): boolean => isNamed(callers, peer.credentials);
-  if (rules.some((rule) => named(rule) && !rule.callers.cgroups)) return true;
+/** Whether this could be a rule's caller or approver, or an admin, whichever executable it runs. */
+export function mayNameCaller({ named }: Policy, peer: Pick<Peer, "credentials" | "cgroup">): boolean {
+  if (named.some((callers) => !callers.cgroups && isNamed(callers, peer.credentials))) return true;
   const caller = {
     ...peer.credentials,
     cgroup: peer.cgroup(),
     executable: { unknown: "it was not asked for" },
   };
-  return rules.some(
-    (rule) => named(rule) && !checkCaller({ ...rule.callers, executables: undefined }, caller, new Set()),
+  return named.some(
+    (callers) =>
+      isNamed(callers, caller) && !checkCaller({ ...callers, executables: undefined }, caller, new Set()),
   );
 }
 

@@ -164,6 +164,8 @@ export function judge(
     callersFolder: cwd?.inode,
     keepChildren: rule.keepChildren,
     capabilities: rule.capabilities,
+    fromFile: rule.env.fromFile,
+    approval: rule.approval && { approvers: rule.approval.approvers, timeoutMs: rule.approval.timeoutMs },
     noNewPrivileges: rule.noNewPrivileges,
     tty: rule.tty,
     signals: permittedSignals(rule, runAs.uid === caller.uid && !rule.capabilities?.length),
@@ -174,9 +176,14 @@ export function judge(
   return { kind: "allow", rule, grant, runnable: found.runnable };
 }
 
-/** After the rule is chosen: as one of its conditions, this would let a caller skip to a later rule. */
-function guarded(allowed: Allowed, request: CommandRequest, { files }: Facts): Decision {
+/** After the rule is chosen: as its conditions, these would let a caller skip to a later rule. */
+function guarded(allowed: Allowed, caller: CallerFacts, request: CommandRequest, { files }: Facts): Decision {
   const { rule, grant } = allowed;
+  if (grant.fromFile.size > 0 && grant.runAs.uid === caller.uid) {
+    const why =
+      "it has env.fromFile, so it does not run as the caller's own UID, who could read that in /proc";
+    return { kind: "deny", reason: `rule ${rule.name}: ${why}` };
+  }
   const position = grant.cwdIsResolved ? undefined : relativeArgument(request);
   if (position === undefined || ownFolder(files, folderToProve(rule, request))) return allowed;
   const why = `argument ${position} is a relative path, and it does not run in the caller's folder`;
@@ -192,7 +199,7 @@ export function decide(policy: Policy, caller: CallerFacts, request: CommandRequ
   for (const candidate of candidatesFor(policy.index, caller, request.argv)) {
     const verdict = judge(policy, candidate, caller, request, facts);
     if ("why" in verdict) reasons.push(`${titleOf(candidate, request)}: ${verdict.why}`);
-    else if (verdict.runnable) return guarded(verdict, request, facts);
+    else if (verdict.runnable) return guarded(verdict, caller, request, facts);
     // A later rule may name the same command in the folder where this machine has it.
     else unrunnable ??= verdict;
   }

@@ -55,13 +55,15 @@ export const showCapabilities = (names: readonly string[]): string =>
   names.length > 0 ? `capabilities ${names.join("+")}` : "no capabilities";
 
 export function summaryOf(rule: Rule): RuleSummary {
-  const { timeoutMs, memoryBytes, cpuSeconds, openFiles, fileSizeBytes, concurrent } = rule.limits;
+  const { timeoutMs, memoryBytes, cpuSeconds, openFiles, fileSizeBytes, concurrent, rate } = rule.limits;
   const options = [
+    rule.approval !== undefined && `approval by ${rule.approval.approvers}`,
     rule.tty && "-t",
     rule.detach && "-d",
     rule.fds && "--fd",
     ...rule.env.allow.map(({ value }) => `-e ${value}`),
     ...rule.env.inherit.map(({ value }) => `inherits ${value}`),
+    ...[...rule.env.fromFile.keys()].map((name) => `is given ${name}`),
     rule.env.sudo && "sets SUDO_*",
     ...(rule.cwd.allow ?? []).map((folder) => `-w ${showWord(folder)}`),
     rule.cwd.inherit && "in your folder",
@@ -73,6 +75,7 @@ export function summaryOf(rule: Rule): RuleSummary {
     openFiles !== undefined && `openFiles ${openFiles}`,
     fileSizeBytes !== undefined && `fileSize ${fileSizeBytes}B`,
     concurrent !== undefined && `concurrent ${concurrent}`,
+    rate !== undefined && `rate ${rate.count} in ${showDuration(rate.perMs)}`,
     rule.sandbox !== undefined && "sandbox",
     rule.callers.hiddenPid === true && "hiddenPid",
     rule.keepChildren && "keeps children",

@@ -1,7 +1,7 @@
 import { capabilitiesOf } from "./capabilities.js";
 import { errorAt, type Problem } from "./problems.js";
 import type { RunAs } from "./request.js";
-import type { Rule } from "./rules.js";
+import type { Rule, RunAsChoice } from "./rules.js";
 
 /** Whether a rule may run a command under other IDs than the server's. */
 export function changesUser({ runAs, runAsAnyone, callers }: Rule, server: RunAs): boolean {
@@ -32,6 +32,13 @@ export function unenforceable(rule: Rule, server: RunAs, landlock: number): Prob
       const hint = "start it as root, and with these in its unit's or container's bounding set";
       refuse(`capabilities needs a server that has ${lacking.join(", ")}`, hint);
     }
+  }
+  const isOwn = (one: RunAsChoice): boolean => one === "caller" || rule.callers.uids.includes(one.uid);
+  if (rule.env.fromFile.size > 0 && rule.runAs.some(isOwn)) {
+    refuse(
+      "env.fromFile cannot go to a command that runs as its caller, who could read it in /proc",
+      "give the rule a runAs of its own",
+    );
   }
   if (rule.sandbox && landlock === 0) {
     const hint = "it takes Linux 5.13, with landlock in /sys/kernel/security/lsm and not refused by seccomp";

@@ -31,7 +31,7 @@ export function executableAt(path: string): Executable | undefined {
 
 /** Those of the rules' `executables` that are the same file as the caller's, whatever either is called. */
 export function runningAmong(
-  rules: readonly Rule[],
+  rules: readonly Pick<Rule, "callers">[],
   { executable: { value: own } }: CallerFacts,
 ): Set<string> {
   const named = new Set(rules.flatMap(({ callers }) => callers.executables ?? []).map(({ value }) => value));

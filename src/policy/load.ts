@@ -20,7 +20,7 @@ import {
 } from "./problems.js";
 import { parseInThread } from "./reader.js";
 import type { RunAs } from "./request.js";
-import { compileRule, type Rule } from "./rules.js";
+import { type Callers, compileCallers, compileRule, type Rule } from "./rules.js";
 import { secretiveAmong } from "./secrets.js";
 import { runTest, type TestResult } from "./self-test.js";
 import { takingTurns } from "./turns.js";
@@ -61,7 +61,9 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
   const context = { server, accounts, patterns: new Map(), problems };
   const pause = takingTurns();
   const byName = new Map<string, Rule>();
+  const admins: Callers[] = [];
   for (const file of files) {
+    if (file.admins) admins.push(await compileCallers(file.admins, context));
     for (const written of file.rules ?? []) {
       const rule = await compileRule(written, file, context);
       await pause();
@@ -74,13 +76,19 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
     }
   }
   const rules = [...byName.values()];
+  const named = [
+    ...rules.flatMap(({ callers, approval }) => (approval ? [callers, approval.by] : callers)),
+    ...admins,
+  ];
   const policy: Policy = {
     sha256,
     ruleCount: rules.length,
-    namesExecutables: rules.some(({ callers }) => callers.executables),
+    namesExecutables: named.some(({ executables }) => executables),
     warnings: inOrder(problems.filter((problem) => !isError(problem))).map(oneLine),
     server,
     rules,
+    admins,
+    named,
     index: await indexRules(rules),
     secretive: secretiveAmong(rules),
   };

@@ -1,6 +1,6 @@
 import type { RuleIndex } from "./lookup.js";
 import type { RunAs } from "./request.js";
-import type { Rule } from "./rules.js";
+import type { Callers, Rule } from "./rules.js";
 import type { Secretive } from "./secrets.js";
 
 export interface Policy {
@@ -12,6 +12,9 @@ export interface Policy {
   readonly warnings: string[];
   readonly server: RunAs;
   readonly rules: readonly Rule[];
+  readonly admins: readonly Callers[];
+  /** Every rule's callers and approvers, and the admins. */
+  readonly named: readonly Callers[];
   readonly index: RuleIndex;
   readonly secretive: Secretive;
 }

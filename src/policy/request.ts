@@ -45,6 +45,14 @@ export interface Limits {
   readonly fileSizeBytes?: number;
   /** Commands of this rule that may run at once. */
   readonly concurrent?: number;
+  /** Starts of this rule by one UID. */
+  readonly rate?: { readonly count: number; readonly perMs: number };
+}
+
+export interface Approval {
+  /** Who may answer, in words. */
+  readonly approvers: string;
+  readonly timeoutMs: number;
 }
 
 export interface Sandbox {
@@ -59,8 +67,11 @@ export interface Grant {
   /** The path as the rule gave it, which is also argv[0]. */
   readonly command: string;
   readonly runAs: RunAs;
-  /** The whole environment. */
+  /** The whole environment, but for the variables that are still to be read from these files. */
   readonly env: ReadonlyMap<string, Buffer>;
+  readonly fromFile: ReadonlyMap<string, string>;
+  /** Present if nothing may start before a person has said yes. */
+  readonly approval?: Approval;
   /** The offered variables that the rule takes, and those of them that are in `env`. */
   readonly wanted: readonly string[];
   readonly inherited: readonly string[];

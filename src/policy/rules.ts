@@ -8,7 +8,7 @@ import type { WrittenPolicy, WrittenRule } from "./format/schema.js";
 import type { Located } from "./format/shapes.js";
 import { SEARCH_PATH, type SearchPath } from "./paths.js";
 import type { Place } from "./problems.js";
-import type { Limits, RunAs, Sandbox } from "./request.js";
+import type { Approval, Limits, RunAs, Sandbox } from "./request.js";
 
 /** `ids` is the text of one that was written as UID:GID. */
 export type RunAsChoice = (RunAs & { readonly ids?: string }) | "caller";
@@ -40,8 +40,10 @@ export interface Rule {
     readonly allow: readonly Located<string>[];
     readonly inherit: readonly Located<string>[];
     readonly set: ReadonlyMap<string, string>;
+    readonly fromFile: ReadonlyMap<string, string>;
     readonly sudo: boolean;
   };
+  readonly approval?: Approval & { readonly by: Callers };
   readonly cwd: {
     readonly default: string;
     readonly allow?: readonly string[];
@@ -86,13 +88,34 @@ function searchPathOf(file: WrittenPolicy): SearchPath {
   return searchPath;
 }
 
-async function compileCallers(written: WrittenRule["callers"], context: Context): Promise<Callers> {
+export async function compileCallers(written: WrittenRule["callers"], context: Context): Promise<Callers> {
   const uids = written.sameUser ? [context.server.uid] : [];
   const gids: Gid[] = [];
   for (const user of written.users ?? []) uids.push(await context.accounts.uid(user));
   for (const group of written.groups ?? []) gids.push(await context.accounts.gid(group));
   const { anyone = false, executables, cgroups, hiddenPid } = written;
   return { anyone, uids, gids, executables, cgroups, hiddenPid };
+}
+
+const APPROVAL_MS = 5 * 60_000;
+
+async function compileApproval(
+  written: WrittenRule["approval"],
+  context: Context,
+): Promise<Rule["approval"]> {
+  if (!written || written === "none") return undefined;
+  const { users = [], groups = [], sameUser, anyone } = written.by;
+  const names = [
+    ...users.map(({ value }) => (typeof value === "number" ? `UID ${value}` : value)),
+    ...groups.map(({ value }) => `group ${value}`),
+    ...(sameUser ? [context.server.name] : []),
+  ];
+  const approvers = anyone ? "any other user" : names.join(" or ") || "nobody";
+  return {
+    by: await compileCallers(written.by, context),
+    approvers,
+    timeoutMs: written.timeout ?? APPROVAL_MS,
+  };
 }
 
 async function compileRunAs(written: WrittenRule["runAs"], context: Context): Promise<Rule["runAs"]> {
@@ -134,8 +157,10 @@ export async function compileRule(own: WrittenRule, file: WrittenPolicy, context
       allow: env.allow ?? [],
       inherit: env.inherit ?? [],
       set: new Map([...(defaults?.env?.set ?? []), ...(own.env?.set ?? [])]),
+      fromFile: env.fromFile ?? new Map(),
       sudo: env.sudo ?? false,
     },
+    approval: await compileApproval(rule.approval, context),
     cwd: {
       default: cwd.default ?? "/",
       allow: cwd.allow,
@@ -153,6 +178,7 @@ export async function compileRule(own: WrittenRule, file: WrittenPolicy, context
       openFiles: limits.openFiles,
       fileSizeBytes: limits.fileSize,
       concurrent: limits.concurrent,
+      rate: limits.rate === "none" ? undefined : limits.rate,
     },
     sandbox: rule.sandbox && {
       read: sandbox.read ?? [],

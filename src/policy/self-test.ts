@@ -87,9 +87,10 @@ export function requestIn(start: Asked, { callerEnv = new Map() }: Scenario): Co
 
 function wrongGrant(
   test: WrittenTest,
-  { cwd, inherited, capabilities, keepChildren }: Grant,
+  { approval, cwd, inherited, capabilities, keepChildren }: Grant,
 ): string | undefined {
-  const { runsIn, inherits } = test;
+  const { asks, runsIn, inherits } = test;
+  if (asks === !approval) return `expected it to ${asks ? "wait for" : "start without"} approval`;
   if ((test.keepChildren ?? keepChildren) !== keepChildren)
     return `expected keepChildren: ${test.keepChildren}`;
   if (test.capabilities && (!capabilities || maskOf(capabilities) !== maskOf(test.capabilities))) {

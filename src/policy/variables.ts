@@ -40,6 +40,7 @@ function takenBy(
   name: string,
   { env }: Rule,
 ): "name" | "pattern" | undefined {
+  if (env.fromFile.has(name)) return undefined;
   if (list.some(({ value }) => value === name)) return "name";
   const fits = list.some(({ value }) => value.endsWith("*") && name.startsWith(value.slice(0, -1)));
   return fits && !STEERING.test(name) && !IDENTIFYING.test(name) && !env.set.has(name)
@@ -97,5 +98,6 @@ export function environment(
     ["PEEREXEC_CALLER_PID", `${caller.pid}`],
   ];
   const env = new Map(layers.map(([key, value]) => [key, Buffer.from(value)]));
+  for (const key of rule.env.fromFile.keys()) env.delete(key);
   return { env, wanted, inherited: inherited.map(([key]) => key) };
 }

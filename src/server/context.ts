@@ -2,6 +2,7 @@ import type { AuditLog } from "../audit/log.js";
 import type { Jobs } from "../exec/jobs.js";
 import type { LauncherPool } from "../exec/pool.js";
 import type { Policy } from "../policy/index.js";
+import type { Asks } from "./approval/asks.js";
 import type { Refusals } from "./gate/refusals.js";
 import type { Slots } from "./gate/slots.js";
 import type { ServerLimits } from "./limits.js";
@@ -16,6 +17,7 @@ export interface Context {
   readonly audit: AuditLog;
   readonly refusals: Refusals;
   readonly slots: Slots;
+  readonly asks: Asks;
   readonly launchers: LauncherPool;
   readonly jobs: Jobs;
   /** Requests that are inside the gate, which a stopping daemon has to wait for. */

@@ -9,6 +9,7 @@ import { messageOf, toPeerExecError } from "../wire/errors.js";
 import { packageVersion } from "../wire/version.js";
 import { Admission } from "./accept/admission.js";
 import { checkPermissions, endpointsOf, groupOf, type SocketOptions } from "./accept/sockets.js";
+import { Asks } from "./approval/asks.js";
 import type { Context } from "./context.js";
 import { limited } from "./diagnostics.js";
 import { daemonBackend } from "./gate/backend.js";
@@ -69,6 +70,7 @@ async function reload(
     const policy = await readPolicy(options, say);
     context.policy = policy;
     audit.note({ event: "reload", policy: path, policySha256: policy.sha256 });
+    context.asks.wakeAll();
     await regroup();
     say(`reloaded ${path}`);
   } catch (error) {
@@ -118,6 +120,7 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
     audit,
     refusals,
     slots: new Slots(options),
+    asks: new Asks(options),
     launchers,
     jobs: new Jobs(),
     pending: new Set(),
@@ -197,6 +200,7 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
       const heardBy = performance.now() + FIRST_REQUESTS_MS;
       while (admission.awaitsRequest && performance.now() < heardBy) await sleep(5);
       context.stopping = true;
+      context.asks.wakeAll();
       setServing(false);
       clearInterval(heads);
       await endCommands(context, options.shutdownGrace, hurry);

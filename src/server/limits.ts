@@ -10,6 +10,8 @@ export interface ServerLimits extends RequestLimits {
   readonly maxStreams: number;
   readonly maxCommands: number;
   readonly maxCommandsPerUid: number;
+  readonly maxWaiting: number;
+  readonly maxWaitingPerUid: number;
   readonly maxDescriptorsPerUid: number;
   readonly maxRequestMemory: number;
   readonly maxRefusals: number;
@@ -56,6 +58,9 @@ export function defaultLimits(): ServerLimits {
     maxStreams: 2048,
     maxCommands: share(4096, 12),
     maxCommandsPerUid: share(1024, 48),
+    // They keep their places in the gate and their passed descriptors, and must leave room for the rest.
+    maxWaiting: share(256, 96),
+    maxWaitingPerUid: share(16, 256),
     ...USUAL_LIMITS,
     maxDescriptorsPerUid: share(2048, 48),
     maxRequestMemory: 256 << 20,

@@ -4,7 +4,7 @@ import type { Peer } from "../peer/peer.js";
 import { requestOf } from "../policy/from-start.js";
 import { PassedDescriptors } from "../server/gate/passed.js";
 import { describeRefused } from "../server/gate/records.js";
-import { unnamed } from "../server/gate/validate.js";
+import { noAdmin, noApprover, unnamed } from "../server/gate/validate.js";
 import type { Reply, Report } from "../server/helper/protocol.js";
 import type { ServerLimits } from "../server/limits.js";
 import type { Backend, CheckState } from "../server/services/backend.js";
@@ -56,10 +56,12 @@ export function strangersBackend(limits: ServerLimits, reportOn: ReportOn): Back
     });
   }
 
-  async function refuseJobs(peer: Peer): Promise<never> {
+  async function refuse(peer: Peer, why: () => PeerExecError): Promise<never> {
     requireOwnBytes(peer);
-    throw unnamed();
+    throw why();
   }
+  const refuseJobs = (peer: Peer): Promise<never> => refuse(peer, unnamed);
+  const refuseApprover = (peer: Peer): Promise<never> => refuse(peer, noApprover);
 
   return {
     limits,
@@ -79,8 +81,12 @@ export function strangersBackend(limits: ServerLimits, reportOn: ReportOn): Back
       requireOwnBytes(peer);
       return [];
     },
-    jobs: refuseJobs,
+    jobs: (peer, all) => refuse(peer, all ? noAdmin : unnamed),
     job: refuseJobs,
     kill: refuseJobs,
+    listPending: refuseApprover,
+    getPending: refuseApprover,
+    approve: refuseApprover,
+    reject: refuseApprover,
   };
 }

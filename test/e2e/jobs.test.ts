@@ -86,12 +86,12 @@ test("kill --signal sends just that, and refuses what is no signal", async () =>
   expect((await exec(server.command("wait-job", id))).code).toBe(138);
 });
 
-rootTest("another UID can neither see nor touch a job, and root is no exception", async () => {
+rootTest("another UID can neither see nor touch a job, and root reaches it only to end it", async () => {
   const server = await serve();
   const id = (await server.runAs(5001, ["-d", "sleep", "50"])).stdout.trim();
   expect(await ps(server)).toEqual([]);
   const client = await server.client();
-  await expect(client.kill(id)).rejects.toMatchObject({ code: Code.NotFound });
+  expect((await exec(asUser(5002, server.command("kill", id)))).stderr).toContain("NotFound");
   await expect(client.waitJob(id)).rejects.toMatchObject({ code: Code.NotFound });
   expect(JSON.parse((await exec(asUser(5001, server.command("ps", "--json")))).stdout)).toMatchObject([
     { id, ending: null },
@@ -103,10 +103,12 @@ test("a caller loses control of its jobs when the policy no longer names it", as
   const client = await server.client();
   const { id, pid } = await client.detach("sleep", ["50"]);
   await server.reload([{ ...SHELL, callers: { users: [54321] } }]);
-  for (const call of [() => client.ps(), () => client.kill(id), () => client.waitJob(id)]) {
+  // Root may end any job.
+  const calls = [() => client.ps(), () => client.waitJob(id), ...(UID === 0 ? [] : [() => client.kill(id)])];
+  for (const call of calls) {
     await expect(call()).rejects.toMatchObject({ code: Code.PermissionDenied });
   }
-  expect([isRunning(pid), server.records("deny").length]).toEqual([true, 3]);
+  expect([isRunning(pid), server.records("deny").length]).toEqual([true, calls.length]);
 });
 
 test("only the latest 256 results of a UID are kept", async () => {

@@ -59,6 +59,7 @@ export function honourNohup(): void {
 export class Signaller {
   readonly child: RemoteProcess;
   hasStarted = false;
+  #lastSent: string | undefined;
   #queue: Promise<unknown> = Promise.resolve();
 
   constructor(child: RemoteProcess) {
@@ -67,7 +68,11 @@ export class Signaller {
       () => {
         this.hasStarted = true;
       },
-      () => {},
+      (error: unknown) => {
+        // A signal withdraws a request that waits for approval.
+        if (this.#lastSent && error instanceof PeerExecError && error.code === Code.Cancelled)
+          dieOf(this.#lastSent);
+      },
     );
   }
 
@@ -78,6 +83,7 @@ export class Signaller {
 
   /** `sending` is for a signal that takes more than `kill`. */
   send(signal: string, sending = this.child.kill(signal)): Promise<Delivery> {
+    this.#lastSent = signal;
     const patience = sleep(this.hasStarted ? ANSWER_MS : START_MS, "unanswered" as const, { ref: false });
     const answer = sending.then<Delivery, Delivery>(
       // A command that has just ended gets the same time to deliver its output and its own exit code.

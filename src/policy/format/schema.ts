@@ -79,6 +79,20 @@ const anyAccount = checked(
   ({ anyone }) => !anyone && '"anyone" can only be true',
 );
 
+/** Approvers and admins, who must be processes that the server can follow. */
+const people = checked(
+  callers,
+  ({ hiddenPid }) => !!hiddenPid && '"hiddenPid" is only for a rule\'s callers',
+);
+
+const approval = record(
+  {
+    by: about("Who may answer, written as callers is. Never the caller's own UID.", people),
+    timeout: about("The request is denied after this long; 5m unless given.", v.timeout),
+  },
+  ["by"],
+);
+
 const settings = {
   runAs: about(
     'A user, UID:GID, "caller" or { anyone: true }; or a list that -u chooses from, the first being the default.',
@@ -91,6 +105,10 @@ const settings = {
     ),
     inherit: about("The caller's own variables to take; * may end a name.", listOf(located(v.variables))),
     set: about("Variables that the command gets.", mapOf(v.variable, v.text)),
+    fromFile: about(
+      "Variables that are read from files which the caller cannot read.",
+      mapOf(v.variable, v.path),
+    ),
     sudo: about("Sets SUDO_USER, SUDO_UID, SUDO_GID and SUDO_COMMAND.", v.flag),
   }),
   cwd: record({
@@ -100,6 +118,10 @@ const settings = {
     map: about("The caller's folders, each with what the server calls it.", mapOf(v.path, v.path)),
   }),
   signals: about("Signals that the caller may send besides those of job control.", listOf(v.signal)),
+  approval: about(
+    'Each request waits for another user\'s yes; "none" lifts a default.',
+    wordOr("none", approval),
+  ),
   tty: about("Permits -t.", v.flag),
   detach: about("Permits -d.", v.flag),
   fds: about("Permits --fd.", v.flag),
@@ -113,6 +135,10 @@ const settings = {
     openFiles: about("Open descriptors for each process.", v.count),
     fileSize: about("The largest file that the command may write.", v.size),
     concurrent: about("Commands of this rule that may run at once.", v.count),
+    rate: about(
+      'How often one UID may start commands of this rule; "none" lifts a default.',
+      wordOr("none", v.rate),
+    ),
   }),
   sandbox: record({
     read: about("Files and folders that the command may read.", listOf(v.path)),
@@ -168,6 +194,7 @@ const test = checked(
       preserveEnv: about("As sudo's -E.", v.flag),
       expect: v.choice("allow", "deny"),
       rule: about("The rule that must be the one to allow it.", v.label),
+      asks: about("Whether it must first wait for approval.", v.flag),
       runsIn: about("The folder in which the command must start.", v.path),
       inherits: about("The offered variables that the command must get, and no others.", listOf(v.variable)),
       keepChildren: about("Whether what the command leaves running must be kept.", v.flag),
@@ -179,7 +206,7 @@ const test = checked(
     const given = [user, sameUser, anyone].filter(Boolean).length;
     if (given > 1 || (given === 0 && !groups))
       return "needs one of user, groups, sameUser: true and anyone: true";
-    const key = (["rule", "runsIn", "inherits", "keepChildren", "capabilities"] as const).find(
+    const key = (["rule", "asks", "runsIn", "inherits", "keepChildren", "capabilities"] as const).find(
       (name) => outcome[name] !== undefined,
     );
     return expect === "deny" && key !== undefined && `"${key}" goes with "expect: allow"`;
@@ -196,6 +223,7 @@ export const policyFile = record(
         1,
       ),
     ),
+    admins: about("Who may see and end everyone's jobs besides root, written as callers is.", people),
     defaults: about("Settings for the rules in this file that do not give their own.", defaults),
     rules: about("The first rule that permits the whole request wins; no match denies.", listOf(rule)),
     tests: about("The policy does not load unless these pass.", listOf(test)),

@@ -44,6 +44,13 @@ export const timeout = scalar({ type: "string", examples: ["30s", "1h30m"] }, (t
   return ms > 0 && ms <= MAX_TIMEOUT_MS ? ms : refuse("a duration from 1ms to 24d", typed);
 });
 
+export const rate = scalar({ type: "string", examples: ["10/m", "3/h", "5/30s"] }, (typed) => {
+  const [, count, times, unit] = /^([1-9]\d{0,4}) ?\/ ?([1-9]\d{0,6})?([smhd])$/.exec(typed) ?? [];
+  const perMs = unit ? parseDuration(`${times ?? 1}${unit}`) : 0;
+  if (perMs > 0 && perMs <= MAX_TIMEOUT_MS) return { count: Number(count), perMs };
+  return refuse("a rate such as 10/m, 3/h or 5/30s, of at most 99999 starts and 24d", typed);
+});
+
 export const seconds = scalar({ type: "string", examples: ["10s"] }, (typed) => {
   const whole = parseDuration(typed) / 1000;
   return whole >= 1 && Number.isInteger(whole) ? whole : refuse("whole seconds, 1s or more", typed);

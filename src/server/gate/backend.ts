@@ -1,11 +1,12 @@
 import type { CallerFacts } from "../../peer/facts.js";
 import type { Peer } from "../../peer/peer.js";
 import { summarize } from "../../policy/index.js";
+import { approve, getPending, listPending, reject } from "../approval/approvers.js";
 import type { Context } from "../context.js";
 import type { Backend } from "../services/backend.js";
 import { confirmedFacts, describeCaller, isStranger, nameCaller } from "./caller.js";
 import { passGate } from "./gate.js";
-import { kill, ownJob, ownJobs } from "./job-control.js";
+import { allJobs, kill, ownJob, ownJobs } from "./job-control.js";
 
 /** What the daemon's services may ask of it. */
 export function daemonBackend(context: Context): Backend {
@@ -23,8 +24,12 @@ export function daemonBackend(context: Context): Backend {
     },
     identify: async (peer) => describeCaller(await factsOf(peer)),
     rules: (peer) => factsOf(peer).then((caller) => summarize(context.policy, caller)),
-    jobs: async (peer) => ownJobs(context, await factsOf(peer)),
+    jobs: async (peer, all) => (all ? allJobs : ownJobs)(context, await factsOf(peer)),
     job: async (peer, id) => ownJob(context, await factsOf(peer), id),
     kill: async (peer, request) => kill(context, await factsOf(peer), request),
+    listPending: (peer, request, gone) => listPending(context, peer, request, gone),
+    getPending: (peer, id) => getPending(context, peer, id),
+    approve: (peer, id) => approve(context, peer, id),
+    reject: (peer, id, reason) => reject(context, peer, id, reason),
   };
 }

@@ -1,17 +1,30 @@
-// A caller reaches the jobs of its own UID, and only while a rule names it.
+// A caller reaches the jobs of its own UID, and only while a rule names it. An admin sees and ends anyone's.
 import type { Job } from "../../exec/job.js";
 import type { CallerFacts } from "../../peer/facts.js";
-import { namesCaller } from "../../policy/index.js";
+import { isAdmin, namesCaller } from "../../policy/index.js";
 import { Code, PeerExecError } from "../../wire/errors.js";
 import type { KillRequest } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { signalName, signalNumber } from "../../wire/signals.js";
 import type { Context } from "../context.js";
 import { describeCaller } from "./caller.js";
-import { checkSize, invalid, unnamed } from "./validate.js";
+import { checkSize, invalid, noAdmin, unnamed } from "./validate.js";
 
 export function ownJobs({ policy, jobs }: Context, caller: CallerFacts): Job[] {
   if (!namesCaller(policy, caller)) throw unnamed();
   return jobs.of(caller.uid);
+}
+
+export async function allJobs({ policy, jobs, audit }: Context, caller: CallerFacts): Promise<Job[]> {
+  if (!isAdmin(policy, caller)) throw noAdmin();
+  const all = jobs.all();
+  await audit.commit({ event: "list-jobs", caller: await describeCaller(caller), count: all.length });
+  return all;
+}
+
+function anyJob({ jobs }: Context, id: string): Job {
+  const job = jobs.all().find(({ description }) => description.id === id);
+  if (!job) throw new PeerExecError(Code.NotFound, `there is no job ${id.slice(0, 64)}`);
+  return job;
 }
 
 export function ownJob({ policy, jobs }: Context, caller: CallerFacts, id: string): Job {
@@ -23,19 +36,32 @@ export function ownJob({ policy, jobs }: Context, caller: CallerFacts, id: strin
 
 export async function kill(context: Context, caller: CallerFacts, request: KillRequest): Promise<void> {
   const { id, signal: name, terminal } = request;
-  const job = ownJob(context, caller, id);
   const signal = name === "" ? undefined : signalNumber(name);
   if (name !== "" && signal === undefined) throw invalid(`there is no signal ${name.slice(0, 64)}`);
   if (terminal && signal !== signalNumber("CONT")) throw invalid("a terminal goes only with SIGCONT");
   if (terminal) checkSize(terminal);
-  const { rule, signals } = job.description;
+  const sent = signal === undefined ? "SIGTERM" : signalName(signal);
+  const ask = context.asks.find(id);
+  if (ask?.subject.caller.uid === caller.uid) {
+    context.asks.remove(id);
+    return ask.end(new PeerExecError(Code.Cancelled, `withdrawn by its caller (${sent})`));
+  }
+  // Only its owner has a say in a job's terminal.
+  const job =
+    !terminal && isAdmin(context.policy, caller) ? anyJob(context, id) : ownJob(context, caller, id);
+  const { rule, signals, owner } = job.description;
   if (signal !== undefined && !signals.includes(signal)) {
     const why = `rule ${rule} does not permit ${signalName(signal)} (signals), so job ${id} goes on`;
     throw new PeerExecError(Code.PermissionDenied, why);
   }
   if (!context.jobs.isAlive(job)) return;
-  const sent = signal === undefined ? "SIGTERM" : signalName(signal);
-  await context.audit.commit({ event: "signal", id, caller: await describeCaller(caller), signal: sent });
+  await context.audit.commit({
+    event: "signal",
+    id,
+    caller: await describeCaller(caller),
+    signal: sent,
+    owner: owner === caller.uid ? undefined : owner,
+  });
   if (terminal) job.running.setTerminal(terminal);
   if (signal === undefined) job.end("killed");
   else job.signal(signal);

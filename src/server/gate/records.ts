@@ -1,8 +1,9 @@
 // Turns requests into the fields of audit records.
 import { isUtf8 } from "node:buffer";
-import { type AuditEvent, type AuditRequest, SECRET_PLACEHOLDER } from "../../audit/events.js";
-import type { CommandRequest, Grant } from "../../policy/request.js";
+import { type AuditGrant, type AuditRequest, SECRET_PLACEHOLDER } from "../../audit/events.js";
+import type { CommandRequest } from "../../policy/request.js";
 import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { Subject } from "../approval/ask.js";
 
 /** How much of a refused request is recorded, and of a job's arguments is listed. */
 export const EXCERPT_BYTES = 8192;
@@ -46,19 +47,20 @@ export function describeOptions(start: Start): Pick<AuditRequest, "options"> {
   return Object.keys(options).length > 0 ? { options } : {};
 }
 
-type Granted = Pick<
-  Extract<AuditEvent, { event: "allow" }>,
-  "command" | "rule" | "runAs" | "cwd" | "inherited" | "capabilities"
->;
-
-export function describeGrant({ command, rule, runAs, cwd, inherited, capabilities }: Grant): Granted {
+export function describeAllowed({ id, caller, start, grant, secrets }: Subject): AuditGrant {
+  const { command, rule, runAs, cwd, inherited, capabilities, fromFile } = grant;
   return {
+    id,
+    caller,
+    ...describeArgv(start.argv, secrets),
+    ...describeOptions(start),
     command,
     rule,
     runAs: { uid: runAs.uid, gid: runAs.gid, user: runAs.name },
     cwd: cwd.toString(),
     ...(inherited.length > 0 ? { inherited } : {}),
     ...(capabilities && { capabilities }),
+    ...(fromFile.size > 0 ? { fromFile: [...fromFile.keys()] } : {}),
   };
 }
 

@@ -23,6 +23,10 @@ export interface Refusal {
   readonly request?: AuditRequest;
   /** The method, for a call that asked for no command. */
   readonly call?: string;
+  /** For the record alone. */
+  readonly aside?: string;
+  /** Present if the request has an `ask` record, which is never left without its end. */
+  readonly answer?: Pick<Extract<AuditEvent, { event: "deny" }>, "approvedBy" | "rejectedBy">;
 }
 
 export function newId(): string {
@@ -45,12 +49,26 @@ export class Refusals {
   }
 
   /** Records the refusal and returns the error to answer with. */
-  refuse(error: PeerExecError, { id = newId(), caller, request, call }: Refusal): PeerExecError {
+  refuse(
+    error: PeerExecError,
+    { id = newId(), caller, request, call, aside, answer }: Refusal,
+  ): PeerExecError {
     const { code, details } = error;
     const reason = details.length > MAX_REASON ? `${details.slice(0, MAX_REASON)}…` : details;
     const status = nameOfCode(code);
-    const event: AuditEvent = { event: "deny", id, caller, call, argv: [], ...request, status, reason };
-    return this.note(event)
+    const event: AuditEvent = {
+      event: "deny",
+      id,
+      caller,
+      call,
+      argv: [],
+      ...request,
+      status,
+      reason: aside ? `${reason} (${aside})` : reason,
+      ...answer,
+    };
+    if (answer) this.#audit.note(event);
+    return answer || this.note(event)
       ? new PeerExecError(code, reason, { auditId: id })
       : new PeerExecError(code, `${reason} (audited as a count, after too many refusals)`);
   }

@@ -2,6 +2,7 @@ import type { Uid } from "../../../native-bindings/ids.js";
 import type { Grant } from "../../policy/request.js";
 import { Tally } from "../../transport/tally.js";
 import { type ServerLimits, tooMany } from "../limits.js";
+import { Rates } from "./rates.js";
 
 export interface Slot {
   /** The command has ended, so its rule may start another. */
@@ -16,6 +17,7 @@ export class Slots {
   readonly #byUid = new Tally<Uid>();
   readonly #inGate = new Tally<Uid>();
   readonly #byRule = new Tally<string>();
+  readonly #rates = new Rates();
 
   constructor(limits: ServerLimits) {
     this.#limits = limits;
@@ -27,12 +29,20 @@ export class Slots {
     return () => this.#inGate.add(uid, -1);
   }
 
-  take(uid: Uid, { rule, limits: { concurrent } }: Grant): Slot {
+  checkRate(uid: Uid, grant: Grant): void {
+    this.#rates.check(uid, grant);
+  }
+
+  take(uid: Uid, grant: Grant): Slot {
+    const { rule } = grant;
+    const { concurrent } = grant.limits;
+    this.checkRate(uid, grant);
     if (concurrent !== undefined && this.#byRule.of(rule) >= concurrent) {
       throw tooMany(`running commands of rule ${rule}`, concurrent, "limits.concurrent");
     }
     this.#count(this.#byUid, uid, "running commands");
     this.#byRule.add(rule, 1);
+    this.#rates.count(uid, grant);
     return { freeRule: () => this.#byRule.add(rule, -1), freeCaller: () => this.#byUid.add(uid, -1) };
   }
 

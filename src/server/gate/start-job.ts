@@ -16,6 +16,8 @@ export interface Allowed {
   readonly ownerName: string | null;
   readonly start: Start;
   readonly verdict: Authorization & { readonly kind: "allow" };
+  /** The values of `env.fromFile`, which go nowhere but to the command. */
+  readonly fromFiles: ReadonlyMap<string, Buffer>;
   readonly passed: Passed;
   readonly slot: Slot;
 }
@@ -36,11 +38,16 @@ export function runnableFile({ grant, file }: Allowed["verdict"]): number {
   return file.fd;
 }
 
-function spawn(context: Context, { start, verdict, passed }: Allowed, gone: AbortSignal): Promise<Running> {
+function spawn(
+  context: Context,
+  { start, verdict, fromFiles, passed }: Allowed,
+  gone: AbortSignal,
+): Promise<Running> {
   const { grant } = verdict;
   const commandFd = runnableFile(verdict);
   const term = start.terminal?.term;
-  const env = term && !grant.env.has("TERM") ? new Map(grant.env).set("TERM", Buffer.from(term)) : grant.env;
+  const env = new Map([...grant.env, ...fromFiles]);
+  if (term && !env.has("TERM")) env.set("TERM", Buffer.from(term));
   return context.launchers.start(
     { grant: { ...grant, env }, commandFd, args: start.argv.slice(1), ...streamsOf(start, passed) },
     gone,

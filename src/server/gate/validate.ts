@@ -20,6 +20,14 @@ export function unnamed(): PeerExecError {
   return new PeerExecError(Code.PermissionDenied, "no rule names this caller");
 }
 
+export function noApprover(): PeerExecError {
+  return new PeerExecError(Code.PermissionDenied, "no rule names this caller as an approver");
+}
+
+export function noAdmin(): PeerExecError {
+  return new PeerExecError(Code.PermissionDenied, "only root and the policy's admins see everyone's jobs");
+}
+
 export type RunMessage = NonNullable<RunRequest["message"]> | { $case: "malformed"; value: PeerExecError };
 
 function countFields(bytes: Uint8Array, nesting: Nesting): number {

@@ -47,6 +47,7 @@ function grantFor(id: number): Grant {
     command: `/proc/self/fd/${NODE_FD}`,
     runAs: { uid: id, gid: id, groups: [], name: String(id), home: "/", shell: "" },
     env: new Map([["OPENSSL_CONF", Buffer.from("/dev/null")]]),
+    fromFile: new Map(),
     cwd: Buffer.from("/"),
     cwdIsResolved: false,
     wanted: [],

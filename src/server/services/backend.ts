@@ -4,7 +4,15 @@ import type { Peer } from "../../peer/peer.js";
 import type { RuleSummary } from "../../policy/request.js";
 import type { Connection } from "../../transport/connection.js";
 import type { PeerExecError } from "../../wire/errors.js";
-import type { CheckResponse, KillRequest, Start, Variable } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type {
+  CheckResponse,
+  KillRequest,
+  ListPendingRequest,
+  Pending,
+  Start,
+  Variable,
+  Waiting,
+} from "../../wire/gen/peerexec/v1/peerexec.js";
 import type { ServerLimits } from "../limits.js";
 
 /** The call that asks about a command. */
@@ -18,6 +26,8 @@ export interface CheckState {
 export interface CallState extends CheckState {
   /** Asks the client for the values of variables that it has offered. Rejects if none come. */
   askFor(names: readonly string[]): Promise<Variable[]>;
+  /** Called once if the request has to wait for approval. */
+  onWaiting(waiting: Waiting): void;
   /** Called when nothing but the log can refuse the request any more. */
   onAllowed(): void;
 }
@@ -41,8 +51,13 @@ export interface Backend {
   // Each of these confirms the caller first. Their refusals are not yet on record.
   identify(peer: Peer): Promise<AuditCaller>;
   rules(peer: Peer): Promise<RuleSummary[]>;
-  jobs(peer: Peer): Promise<Job[]>;
+  jobs(peer: Peer, all: boolean): Promise<Job[]>;
   job(peer: Peer, id: string): Promise<Job>;
   /** With an empty `signal`, ends the job and all its descendants. */
   kill(peer: Peer, request: KillRequest): Promise<void>;
+  listPending(peer: Peer, request: ListPendingRequest, gone: AbortSignal): Promise<string[]>;
+  getPending(peer: Peer, id: string): Promise<Pending>;
+  /** Resolves once the command has started. */
+  approve(peer: Peer, id: string): Promise<void>;
+  reject(peer: Peer, id: string, reason: string): Promise<void>;
 }

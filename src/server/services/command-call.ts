@@ -3,7 +3,7 @@ import type { Job } from "../../exec/job.js";
 import type { Connection } from "../../transport/connection.js";
 import { connectionOf } from "../../transport/grpc-server.js";
 import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
-import type { Start, Variable } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { Start, Variable, Waiting } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { type CallQuota, quotaOf } from "../accept/call-quota.js";
 import type { Backend } from "./backend.js";
 import type { Question } from "./question.js";
@@ -58,12 +58,16 @@ export class CommandCall<Request, Response> {
   }
 
   /** Takes the request through the gate. Resolves to undefined if the call is over meanwhile. */
-  async start(start: Start, question?: Question): Promise<Job | undefined> {
+  async start(
+    start: Start,
+    question?: Question,
+    onWaiting = (_: Waiting): void => {},
+  ): Promise<Job | undefined> {
     this.#asked = true;
     clearTimeout(this.#deadline);
     const gone = this.#gone.signal;
     const askFor = async (names: readonly string[]): Promise<Variable[]> => question?.ask(names, gone) ?? [];
-    const state = { connection: this.#connection, gone, askFor, onAllowed: this.#quota.allowed };
+    const state = { connection: this.#connection, gone, askFor, onWaiting, onAllowed: this.#quota.allowed };
     this.#job = await this.#backend.start(state, start);
     if (!this.#over) return this.#job;
     this.#endJob();

@@ -1,7 +1,7 @@
-// The calls of peerexec.v1 that start nothing: they describe the caller, or control its jobs.
+// The calls of peerexec.v1 that start nothing: they describe the caller, control its jobs, or answer requests.
 import type { handleUnaryCall, Server, ServerDuplexStream } from "@grpc/grpc-js";
-import type { AuditCaller } from "../../audit/events.js";
 import type { Job } from "../../exec/job.js";
+import { userOf } from "../../peer/names.js";
 import type { Peer } from "../../peer/peer.js";
 import { connectionOf } from "../../transport/grpc-server.js";
 import { Code, toPeerExecError } from "../../wire/errors.js";
@@ -9,20 +9,18 @@ import {
   type CheckResponse,
   type Job as JobMessage,
   type KillRequest,
+  type ListPendingRequest,
   type PeerExecServiceServer,
   PeerExecServiceService,
+  type RejectRequest,
   type RunResponse,
-  type WhoamiResponse,
 } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { encodeResponse } from "../../wire/run-codec.js";
-import { packageVersion } from "../../wire/version.js";
 import { checkSize, decodeRunMessage, invalid, type RunMessage } from "../gate/validate.js";
 import type { Backend } from "./backend.js";
+import { identityOf } from "./identity.js";
 import { serveRun } from "./run.js";
 import { exitOf, hangUpIfGone, statusOf } from "./status.js";
-
-/** Read now: after an upgrade the file names a release that is not running yet. */
-const VERSION = packageVersion();
 
 type Handler<Request, Response> = (
   request: Request,
@@ -53,29 +51,8 @@ function unary<Request, Response>(
   };
 }
 
-function identityOf({
-  pid,
-  uid,
-  gid,
-  groups,
-  user,
-  exe,
-  cgroup,
-  unit,
-  container,
-}: AuditCaller): WhoamiResponse {
-  const texts = {
-    user: user ?? "",
-    exe: exe ?? "",
-    cgroup: cgroup ?? "",
-    unit: unit ?? "",
-    container: container ?? "",
-  };
-  return { pid, uid, gid, groups: [...groups], ...texts, serverVersion: VERSION };
-}
-
-function listingOf({ description, running, startTime, result }: Job): JobMessage {
-  const { id, argv, rule, runAs, detached } = description;
+async function listingOf({ description, running, startTime, result }: Job): Promise<JobMessage> {
+  const { id, owner, argv, rule, runAs, detached } = description;
   const exit = result && exitOf(result);
   return {
     id,
@@ -86,6 +63,7 @@ function listingOf({ description, running, startTime, result }: Job): JobMessage
     startTime: startTime.toISOString(),
     detached,
     exit,
+    caller: (await userOf(owner))?.name ?? `${owner}`,
   };
 }
 
@@ -114,7 +92,10 @@ export function addPeerExecService(server: Server, backend: Backend): void {
   const calls: Omit<PeerExecServiceServer, "run" | "check"> = {
     whoami: unary(backend, async (_, peer) => identityOf(await backend.identify(peer))),
     listRules: unary(backend, async (_, peer) => ({ rules: structuredClone(await backend.rules(peer)) })),
-    listJobs: unary(backend, async (_, peer) => ({ jobs: (await backend.jobs(peer)).map(listingOf) })),
+    listJobs: unary(backend, async ({ all }: { all: boolean }, peer) => ({
+      jobs: await Promise.all((await backend.jobs(peer, all)).map(listingOf)),
+      all,
+    })),
     kill: unary(backend, async (request: KillRequest, peer) => {
       await backend.kill(peer, request);
       return {};
@@ -130,6 +111,22 @@ export function addPeerExecService(server: Server, backend: Backend): void {
     closeOutput: unary(backend, async ({ id, number }: { id: string; number: number }, peer) => {
       if (number !== 1 && number !== 2) throw invalid("only descriptors 1 and 2 are outputs");
       (await backend.job(peer, id)).running[number === 1 ? "stdout" : "stderr"]?.destroy();
+      return {};
+    }),
+    listPending: unary(backend, async (request: ListPendingRequest, peer, onCancel) => {
+      const gone = new AbortController();
+      onCancel(() => gone.abort());
+      return { ids: await backend.listPending(peer, request, gone.signal) };
+    }),
+    getPending: unary(backend, async ({ id }: { id: string }, peer) => ({
+      pending: await backend.getPending(peer, id),
+    })),
+    approve: unary(backend, async ({ id }: { id: string }, peer) => {
+      await backend.approve(peer, id);
+      return {};
+    }),
+    reject: unary(backend, async ({ id, reason }: RejectRequest, peer) => {
+      await backend.reject(peer, id, reason);
       return {};
     }),
   };

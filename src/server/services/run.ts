@@ -49,7 +49,9 @@ export function serveRun(backend: Backend, call: RunCall): void {
         void call.write({ message: { $case: "wanted", value: { variables } } });
       question = new Question(send, backend.limits.firstRequestTimeout);
     }
-    job = await commandCall.start(start, question);
+    job = await commandCall.start(start, question, (value) => {
+      if (!commandCall.over) call.write({ message: { $case: "waiting", value } });
+    });
     if (!job) return;
     const started: RunResponse = {
       message: {

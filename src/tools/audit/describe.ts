@@ -48,6 +48,9 @@ export function matches(row: Row, { user, since, denied, rule, id }: RowFilter):
 function outcomeOf(row: Row): string {
   const { record, exit, open } = row;
   if (isRefusal(row)) return "denied";
+  if (record.event === "ask") return "asked";
+  if (record.event === "signal") return `sent ${record.signal}`;
+  if (record.event === "list-jobs") return "listed";
   if (record.event === "lost") return "lost";
   if (record.event === "children") return record.ended ? "children ended" : "children kept";
   if (!exit) return open ? "no end yet" : "no end recorded";
@@ -57,13 +60,22 @@ function outcomeOf(row: Row): string {
   return status ? `${exit.reason}, ${status}` : exit.reason;
 }
 
+const approvalOf = ({ approvedBy: who }: { readonly approvedBy?: User }): string =>
+  who ? `  # approved by ${who.user ?? `UID ${who.uid}`}` : "";
+
 function commandOf({ record, exit }: Row): string {
   switch (record.event) {
+    case "ask":
+      return showArgv(record.argv);
     case "allow":
-      return `${showArgv(record.argv)}${exit?.error ? `  # ${exit.error}` : ""}`;
+      return `${showArgv(record.argv)}${approvalOf(record)}${exit?.error ? `  # ${exit.error}` : ""}`;
+    case "signal":
+      return `# as an admin, to a job of UID ${record.owner}`;
+    case "list-jobs":
+      return `# as an admin, everyone's jobs: ${record.count}`;
     case "deny": {
       const asked = [record.call && `(${record.call})`, showArgv(record.argv)].filter(Boolean).join(" ");
-      return `${asked}${record.truncated ? " …" : ""}  # ${record.reason}`;
+      return `${asked}${record.truncated ? " …" : ""}${approvalOf(record)}  # ${record.reason}`;
     }
     case "children":
       return `${showArgv(record.argv)}  # what it left running ${record.ended ? "was ended" : "runs on"}: ${record.reason}`;
@@ -92,7 +104,7 @@ export function rowText(row: Row, paint: (tone: Tone, text: string) => string): 
     record.time.replace(/\.\d+Z$/, "Z"),
     idOf(row)?.slice(0, 8) ?? "-",
     nameOf(callerOf(row)),
-    nameOf(record.event === "allow" ? record.runAs : undefined),
+    nameOf(record.event === "allow" || record.event === "ask" ? record.runAs : undefined),
     outcome,
     exit ? showDuration(exit.durationMs) : "-",
     commandOf(row),

@@ -13,15 +13,24 @@ const isUser = (value: unknown): boolean =>
 /** A log may have been edited, so the fields that the tools compute with are checked. */
 function hasShape(r: Fields): boolean {
   switch (r.event) {
+    case "ask":
     case "allow":
-      return isText(r.id) && isUser(r.caller) && isTexts(r.argv) && isText(r.rule) && isUser(r.runAs);
+      return (
+        isText(r.id) &&
+        isUser(r.caller) &&
+        isTexts(r.argv) &&
+        isText(r.rule) &&
+        isUser(r.runAs) &&
+        maybe(r.approvedBy, isUser)
+      );
     case "deny":
       return (
         isText(r.id) &&
         (r.caller === null || isUser(r.caller)) &&
         isTexts(r.argv) &&
         isText(r.reason) &&
-        maybe(r.call, isText)
+        maybe(r.call, isText) &&
+        maybe(r.approvedBy, isUser)
       );
     case "exit":
       return (
@@ -33,7 +42,9 @@ function hasShape(r: Fields): boolean {
     case "children":
       return isText(r.id) && isUser(r.caller) && isTexts(r.argv) && isText(r.rule) && isText(r.reason);
     case "signal":
-      return isText(r.id) && isUser(r.caller) && isText(r.signal);
+      return isText(r.id) && isUser(r.caller) && isText(r.signal) && maybe(r.owner, isNumber);
+    case "list-jobs":
+      return isUser(r.caller) && isNumber(r.count);
     case "foreign-writer":
       return isUser(r.caller) && isText(r.reason);
     case "suppressed":

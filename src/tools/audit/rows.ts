@@ -7,7 +7,16 @@ type RecordOf<Event> = Extract<AuditRecord, { event: Event }>;
 export interface Row {
   /** An `exit` stands here only if its `allow` is not in the input. */
   readonly record: RecordOf<
-    "allow" | "deny" | "exit" | "children" | "foreign-writer" | "suppressed" | "lost"
+    | "ask"
+    | "allow"
+    | "deny"
+    | "exit"
+    | "signal"
+    | "list-jobs"
+    | "children"
+    | "foreign-writer"
+    | "suppressed"
+    | "lost"
   >;
   exit?: RecordOf<"exit">;
   /** The end may still come. */
@@ -51,6 +60,12 @@ export class RowJoiner {
       case "exit":
         if (!this.#close(record.id, record)) this.#append({ record, exit: record, open: false });
         break;
+      case "signal":
+        // What callers do to their own jobs shows in the outcome.
+        if (record.owner != null) this.#append({ record, open: false });
+        break;
+      case "ask":
+      case "list-jobs":
       case "deny":
       case "children":
       case "foreign-writer":

@@ -106,7 +106,14 @@ export interface RunResponse {
     | { $case: "exit"; value: Exit }
     | { $case: "wanted"; value: Wanted }
     | { $case: "stopped"; value: Stopped }
+    | { $case: "waiting"; value: Waiting }
     | undefined;
+}
+
+export interface Waiting {
+  id: string;
+  approvers: string;
+  timeoutMs: number;
 }
 
 export interface Started {
@@ -136,6 +143,7 @@ export interface CheckResponse {
   rule: string;
   runAs: string;
   cwd: Buffer;
+  approvers: string;
 }
 
 export interface WhoamiRequest {
@@ -170,10 +178,12 @@ export interface Rule {
 }
 
 export interface ListJobsRequest {
+  all: boolean;
 }
 
 export interface ListJobsResponse {
   jobs: Job[];
+  all: boolean;
 }
 
 export interface Job {
@@ -185,6 +195,7 @@ export interface Job {
   startTime: string;
   detached: boolean;
   exit: Exit | undefined;
+  caller: string;
 }
 
 export interface KillRequest {
@@ -219,6 +230,68 @@ export interface CloseOutputRequest {
 }
 
 export interface CloseOutputResponse {
+}
+
+export interface ListPendingRequest {
+  wait: boolean;
+  known: string[];
+}
+
+export interface ListPendingResponse {
+  ids: string[];
+}
+
+export interface GetPendingRequest {
+  id: string;
+}
+
+export interface GetPendingResponse {
+  pending: Pending | undefined;
+}
+
+export interface Pending {
+  id: string;
+  caller: WhoamiResponse | undefined;
+  rule: string;
+  command: string;
+  args: Argument[];
+  runAs: string;
+  cwd: Buffer;
+  callerVariables: string[];
+  ruleVariables: string[];
+  secretVariables: string[];
+  input: boolean;
+  terminal: boolean;
+  detach: boolean;
+  descriptors: number[];
+  askTime: string;
+  expireTime: string;
+  capabilities: Capabilities | undefined;
+  keepChildren: boolean;
+}
+
+export interface Capabilities {
+  names: string[];
+}
+
+export interface Argument {
+  value: Buffer;
+  secret: boolean;
+}
+
+export interface ApproveRequest {
+  id: string;
+}
+
+export interface ApproveResponse {
+}
+
+export interface RejectRequest {
+  id: string;
+  reason: string;
+}
+
+export interface RejectResponse {
 }
 
 function createBaseRunRequest(): RunRequest {
@@ -985,6 +1058,9 @@ export const RunResponse: MessageFns<RunResponse> = {
       case "stopped":
         Stopped.encode(message.message.value, writer.uint32(50).fork()).join();
         break;
+      case "waiting":
+        Waiting.encode(message.message.value, writer.uint32(58).fork()).join();
+        break;
     }
     return writer;
   },
@@ -1048,6 +1124,82 @@ export const RunResponse: MessageFns<RunResponse> = {
             }
 
             message.message = { $case: "stopped", value: Stopped.decode(reader, reader.uint32()) };
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.message = { $case: "waiting", value: Waiting.decode(reader, reader.uint32()) };
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseWaiting(): Waiting {
+  return { id: "", approvers: "", timeoutMs: 0 };
+}
+
+export const Waiting: MessageFns<Waiting> = {
+  encode(message: Waiting, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.id !== "") {
+      writer.uint32(10).string(message.id);
+    }
+    if (message.approvers !== "") {
+      writer.uint32(18).string(message.approvers);
+    }
+    if (message.timeoutMs !== 0) {
+      writer.uint32(24).uint64(message.timeoutMs);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Waiting {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseWaiting();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.id = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.approvers = reader.string();
+            continue;
+          }
+          case 3: {
+            if (tag !== 24) {
+              break;
+            }
+
+            message.timeoutMs = longToNumber(reader.uint64());
             continue;
           }
         }
@@ -1316,7 +1468,7 @@ export const CheckRequest: MessageFns<CheckRequest> = {
 };
 
 function createBaseCheckResponse(): CheckResponse {
-  return { command: "", rule: "", runAs: "", cwd: Buffer.alloc(0) };
+  return { command: "", rule: "", runAs: "", cwd: Buffer.alloc(0), approvers: "" };
 }
 
 export const CheckResponse: MessageFns<CheckResponse> = {
@@ -1332,6 +1484,9 @@ export const CheckResponse: MessageFns<CheckResponse> = {
     }
     if (message.cwd.length !== 0) {
       writer.uint32(34).bytes(message.cwd);
+    }
+    if (message.approvers !== "") {
+      writer.uint32(42).string(message.approvers);
     }
     return writer;
   },
@@ -1379,6 +1534,14 @@ export const CheckResponse: MessageFns<CheckResponse> = {
             }
 
             message.cwd = Buffer.from(reader.bytes());
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.approvers = reader.string();
             continue;
           }
         }
@@ -1771,11 +1934,14 @@ export const Rule: MessageFns<Rule> = {
 };
 
 function createBaseListJobsRequest(): ListJobsRequest {
-  return {};
+  return { all: false };
 }
 
 export const ListJobsRequest: MessageFns<ListJobsRequest> = {
-  encode(_: ListJobsRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+  encode(message: ListJobsRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.all !== false) {
+      writer.uint32(8).bool(message.all);
+    }
     return writer;
   },
 
@@ -1792,6 +1958,14 @@ export const ListJobsRequest: MessageFns<ListJobsRequest> = {
       while (reader.pos < end) {
         const tag = reader.uint32();
         switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.all = reader.bool();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -1806,13 +1980,16 @@ export const ListJobsRequest: MessageFns<ListJobsRequest> = {
 };
 
 function createBaseListJobsResponse(): ListJobsResponse {
-  return { jobs: [] };
+  return { jobs: [], all: false };
 }
 
 export const ListJobsResponse: MessageFns<ListJobsResponse> = {
   encode(message: ListJobsResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
     for (const v of message.jobs) {
       Job.encode(v!, writer.uint32(10).fork()).join();
+    }
+    if (message.all !== false) {
+      writer.uint32(16).bool(message.all);
     }
     return writer;
   },
@@ -1838,6 +2015,14 @@ export const ListJobsResponse: MessageFns<ListJobsResponse> = {
             message.jobs.push(Job.decode(reader, reader.uint32()));
             continue;
           }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.all = reader.bool();
+            continue;
+          }
         }
         if ((tag & 7) === 4 || tag === 0) {
           break;
@@ -1852,7 +2037,7 @@ export const ListJobsResponse: MessageFns<ListJobsResponse> = {
 };
 
 function createBaseJob(): Job {
-  return { id: "", pid: 0, argv: [], rule: "", runAs: "", startTime: "", detached: false, exit: undefined };
+  return { id: "", pid: 0, argv: [], rule: "", runAs: "", startTime: "", detached: false, exit: undefined, caller: "" };
 }
 
 export const Job: MessageFns<Job> = {
@@ -1880,6 +2065,9 @@ export const Job: MessageFns<Job> = {
     }
     if (message.exit !== undefined) {
       Exit.encode(message.exit, writer.uint32(66).fork()).join();
+    }
+    if (message.caller !== "") {
+      writer.uint32(74).string(message.caller);
     }
     return writer;
   },
@@ -1959,6 +2147,14 @@ export const Job: MessageFns<Job> = {
             }
 
             message.exit = Exit.decode(reader, reader.uint32());
+            continue;
+          }
+          case 9: {
+            if (tag !== 74) {
+              break;
+            }
+
+            message.caller = reader.string();
             continue;
           }
         }
@@ -2364,6 +2560,743 @@ export const CloseOutputResponse: MessageFns<CloseOutputResponse> = {
   },
 };
 
+function createBaseListPendingRequest(): ListPendingRequest {
+  return { wait: false, known: [] };
+}
+
+export const ListPendingRequest: MessageFns<ListPendingRequest> = {
+  encode(message: ListPendingRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.wait !== false) {
+      writer.uint32(8).bool(message.wait);
+    }
+    for (const v of message.known) {
+      writer.uint32(18).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ListPendingRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseListPendingRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 8) {
+              break;
+            }
+
+            message.wait = reader.bool();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.known.push(reader.string());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseListPendingResponse(): ListPendingResponse {
+  return { ids: [] };
+}
+
+export const ListPendingResponse: MessageFns<ListPendingResponse> = {
+  encode(message: ListPendingResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.ids) {
+      writer.uint32(10).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ListPendingResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseListPendingResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.ids.push(reader.string());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseGetPendingRequest(): GetPendingRequest {
+  return { id: "" };
+}
+
+export const GetPendingRequest: MessageFns<GetPendingRequest> = {
+  encode(message: GetPendingRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.id !== "") {
+      writer.uint32(10).string(message.id);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): GetPendingRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseGetPendingRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.id = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseGetPendingResponse(): GetPendingResponse {
+  return { pending: undefined };
+}
+
+export const GetPendingResponse: MessageFns<GetPendingResponse> = {
+  encode(message: GetPendingResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.pending !== undefined) {
+      Pending.encode(message.pending, writer.uint32(10).fork()).join();
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): GetPendingResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseGetPendingResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.pending = Pending.decode(reader, reader.uint32());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBasePending(): Pending {
+  return {
+    id: "",
+    caller: undefined,
+    rule: "",
+    command: "",
+    args: [],
+    runAs: "",
+    cwd: Buffer.alloc(0),
+    callerVariables: [],
+    ruleVariables: [],
+    secretVariables: [],
+    input: false,
+    terminal: false,
+    detach: false,
+    descriptors: [],
+    askTime: "",
+    expireTime: "",
+    capabilities: undefined,
+    keepChildren: false,
+  };
+}
+
+export const Pending: MessageFns<Pending> = {
+  encode(message: Pending, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.id !== "") {
+      writer.uint32(10).string(message.id);
+    }
+    if (message.caller !== undefined) {
+      WhoamiResponse.encode(message.caller, writer.uint32(18).fork()).join();
+    }
+    if (message.rule !== "") {
+      writer.uint32(26).string(message.rule);
+    }
+    if (message.command !== "") {
+      writer.uint32(34).string(message.command);
+    }
+    for (const v of message.args) {
+      Argument.encode(v!, writer.uint32(42).fork()).join();
+    }
+    if (message.runAs !== "") {
+      writer.uint32(50).string(message.runAs);
+    }
+    if (message.cwd.length !== 0) {
+      writer.uint32(58).bytes(message.cwd);
+    }
+    for (const v of message.callerVariables) {
+      writer.uint32(66).string(v!);
+    }
+    for (const v of message.ruleVariables) {
+      writer.uint32(74).string(v!);
+    }
+    for (const v of message.secretVariables) {
+      writer.uint32(82).string(v!);
+    }
+    if (message.input !== false) {
+      writer.uint32(88).bool(message.input);
+    }
+    if (message.terminal !== false) {
+      writer.uint32(96).bool(message.terminal);
+    }
+    if (message.detach !== false) {
+      writer.uint32(104).bool(message.detach);
+    }
+    if (message.descriptors.length !== 0) {
+      writer.uint32(114).fork();
+      for (const v of message.descriptors) {
+        writer.uint32(v);
+      }
+      writer.join();
+    }
+    if (message.askTime !== "") {
+      writer.uint32(122).string(message.askTime);
+    }
+    if (message.expireTime !== "") {
+      writer.uint32(130).string(message.expireTime);
+    }
+    if (message.capabilities !== undefined) {
+      Capabilities.encode(message.capabilities, writer.uint32(138).fork()).join();
+    }
+    if (message.keepChildren !== false) {
+      writer.uint32(144).bool(message.keepChildren);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Pending {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBasePending();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.id = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.caller = WhoamiResponse.decode(reader, reader.uint32());
+            continue;
+          }
+          case 3: {
+            if (tag !== 26) {
+              break;
+            }
+
+            message.rule = reader.string();
+            continue;
+          }
+          case 4: {
+            if (tag !== 34) {
+              break;
+            }
+
+            message.command = reader.string();
+            continue;
+          }
+          case 5: {
+            if (tag !== 42) {
+              break;
+            }
+
+            message.args.push(Argument.decode(reader, reader.uint32()));
+            continue;
+          }
+          case 6: {
+            if (tag !== 50) {
+              break;
+            }
+
+            message.runAs = reader.string();
+            continue;
+          }
+          case 7: {
+            if (tag !== 58) {
+              break;
+            }
+
+            message.cwd = Buffer.from(reader.bytes());
+            continue;
+          }
+          case 8: {
+            if (tag !== 66) {
+              break;
+            }
+
+            message.callerVariables.push(reader.string());
+            continue;
+          }
+          case 9: {
+            if (tag !== 74) {
+              break;
+            }
+
+            message.ruleVariables.push(reader.string());
+            continue;
+          }
+          case 10: {
+            if (tag !== 82) {
+              break;
+            }
+
+            message.secretVariables.push(reader.string());
+            continue;
+          }
+          case 11: {
+            if (tag !== 88) {
+              break;
+            }
+
+            message.input = reader.bool();
+            continue;
+          }
+          case 12: {
+            if (tag !== 96) {
+              break;
+            }
+
+            message.terminal = reader.bool();
+            continue;
+          }
+          case 13: {
+            if (tag !== 104) {
+              break;
+            }
+
+            message.detach = reader.bool();
+            continue;
+          }
+          case 14: {
+            if (tag === 112) {
+              message.descriptors.push(reader.uint32());
+
+              continue;
+            }
+
+            if (tag === 114) {
+              const end2 = reader.uint32() + reader.pos;
+              while (reader.pos < end2) {
+                message.descriptors.push(reader.uint32());
+              }
+
+              continue;
+            }
+
+            break;
+          }
+          case 15: {
+            if (tag !== 122) {
+              break;
+            }
+
+            message.askTime = reader.string();
+            continue;
+          }
+          case 16: {
+            if (tag !== 130) {
+              break;
+            }
+
+            message.expireTime = reader.string();
+            continue;
+          }
+          case 17: {
+            if (tag !== 138) {
+              break;
+            }
+
+            message.capabilities = Capabilities.decode(reader, reader.uint32());
+            continue;
+          }
+          case 18: {
+            if (tag !== 144) {
+              break;
+            }
+
+            message.keepChildren = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseCapabilities(): Capabilities {
+  return { names: [] };
+}
+
+export const Capabilities: MessageFns<Capabilities> = {
+  encode(message: Capabilities, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    for (const v of message.names) {
+      writer.uint32(10).string(v!);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Capabilities {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseCapabilities();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.names.push(reader.string());
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseArgument(): Argument {
+  return { value: Buffer.alloc(0), secret: false };
+}
+
+export const Argument: MessageFns<Argument> = {
+  encode(message: Argument, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.value.length !== 0) {
+      writer.uint32(10).bytes(message.value);
+    }
+    if (message.secret !== false) {
+      writer.uint32(16).bool(message.secret);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): Argument {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseArgument();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.value = Buffer.from(reader.bytes());
+            continue;
+          }
+          case 2: {
+            if (tag !== 16) {
+              break;
+            }
+
+            message.secret = reader.bool();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseApproveRequest(): ApproveRequest {
+  return { id: "" };
+}
+
+export const ApproveRequest: MessageFns<ApproveRequest> = {
+  encode(message: ApproveRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.id !== "") {
+      writer.uint32(10).string(message.id);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ApproveRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseApproveRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.id = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseApproveResponse(): ApproveResponse {
+  return {};
+}
+
+export const ApproveResponse: MessageFns<ApproveResponse> = {
+  encode(_: ApproveResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): ApproveResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseApproveResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRejectRequest(): RejectRequest {
+  return { id: "", reason: "" };
+}
+
+export const RejectRequest: MessageFns<RejectRequest> = {
+  encode(message: RejectRequest, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    if (message.id !== "") {
+      writer.uint32(10).string(message.id);
+    }
+    if (message.reason !== "") {
+      writer.uint32(18).string(message.reason);
+    }
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RejectRequest {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRejectRequest();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+          case 1: {
+            if (tag !== 10) {
+              break;
+            }
+
+            message.id = reader.string();
+            continue;
+          }
+          case 2: {
+            if (tag !== 18) {
+              break;
+            }
+
+            message.reason = reader.string();
+            continue;
+          }
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
+function createBaseRejectResponse(): RejectResponse {
+  return {};
+}
+
+export const RejectResponse: MessageFns<RejectResponse> = {
+  encode(_: RejectResponse, writer: BinaryWriter = new BinaryWriter()): BinaryWriter {
+    return writer;
+  },
+
+  decode(input: BinaryReader | Uint8Array, length?: number): RejectResponse {
+    const reader = input instanceof BinaryReader ? input : new BinaryReader(input);
+    const previousRecursionDepth = (reader as any).__tsProtoDecodeDepth ?? 0;
+    if (previousRecursionDepth >= 100) {
+      throw new globalThis.Error("protobuf decode recursion limit exceeded");
+    }
+    (reader as any).__tsProtoDecodeDepth = previousRecursionDepth + 1;
+    try {
+      const end = length === undefined ? reader.len : reader.pos + length;
+      const message = createBaseRejectResponse();
+      while (reader.pos < end) {
+        const tag = reader.uint32();
+        switch (tag >>> 3) {
+        }
+        if ((tag & 7) === 4 || tag === 0) {
+          break;
+        }
+        reader.skip(tag & 7);
+      }
+      return message;
+    } finally {
+      (reader as any).__tsProtoDecodeDepth = previousRecursionDepth;
+    }
+  },
+};
+
 export type PeerExecServiceService = typeof PeerExecServiceService;
 export const PeerExecServiceService = {
   run: {
@@ -2447,6 +3380,42 @@ export const PeerExecServiceService = {
     responseSerialize: (value: CloseOutputResponse): Buffer => Buffer.from(CloseOutputResponse.encode(value).finish()),
     responseDeserialize: (value: Buffer): CloseOutputResponse => CloseOutputResponse.decode(value),
   },
+  listPending: {
+    path: "/peerexec.v1.PeerExecService/ListPending" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: ListPendingRequest): Buffer => Buffer.from(ListPendingRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): ListPendingRequest => ListPendingRequest.decode(value),
+    responseSerialize: (value: ListPendingResponse): Buffer => Buffer.from(ListPendingResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): ListPendingResponse => ListPendingResponse.decode(value),
+  },
+  getPending: {
+    path: "/peerexec.v1.PeerExecService/GetPending" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: GetPendingRequest): Buffer => Buffer.from(GetPendingRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): GetPendingRequest => GetPendingRequest.decode(value),
+    responseSerialize: (value: GetPendingResponse): Buffer => Buffer.from(GetPendingResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): GetPendingResponse => GetPendingResponse.decode(value),
+  },
+  approve: {
+    path: "/peerexec.v1.PeerExecService/Approve" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: ApproveRequest): Buffer => Buffer.from(ApproveRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): ApproveRequest => ApproveRequest.decode(value),
+    responseSerialize: (value: ApproveResponse): Buffer => Buffer.from(ApproveResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): ApproveResponse => ApproveResponse.decode(value),
+  },
+  reject: {
+    path: "/peerexec.v1.PeerExecService/Reject" as const,
+    requestStream: false as const,
+    responseStream: false as const,
+    requestSerialize: (value: RejectRequest): Buffer => Buffer.from(RejectRequest.encode(value).finish()),
+    requestDeserialize: (value: Buffer): RejectRequest => RejectRequest.decode(value),
+    responseSerialize: (value: RejectResponse): Buffer => Buffer.from(RejectResponse.encode(value).finish()),
+    responseDeserialize: (value: Buffer): RejectResponse => RejectResponse.decode(value),
+  },
 } as const;
 
 export interface PeerExecServiceServer extends UntypedServiceImplementation {
@@ -2459,6 +3428,10 @@ export interface PeerExecServiceServer extends UntypedServiceImplementation {
   waitJob: handleUnaryCall<WaitJobRequest, WaitJobResponse>;
   resize: handleUnaryCall<ResizeRequest, ResizeResponse>;
   closeOutput: handleUnaryCall<CloseOutputRequest, CloseOutputResponse>;
+  listPending: handleUnaryCall<ListPendingRequest, ListPendingResponse>;
+  getPending: handleUnaryCall<GetPendingRequest, GetPendingResponse>;
+  approve: handleUnaryCall<ApproveRequest, ApproveResponse>;
+  reject: handleUnaryCall<RejectRequest, RejectResponse>;
 }
 
 export interface PeerExecServiceClient extends Client {
@@ -2581,6 +3554,66 @@ export interface PeerExecServiceClient extends Client {
     metadata: Metadata,
     options: Partial<CallOptions>,
     callback: (error: ServiceError | null, response: CloseOutputResponse) => void,
+  ): ClientUnaryCall;
+  listPending(
+    request: ListPendingRequest,
+    callback: (error: ServiceError | null, response: ListPendingResponse) => void,
+  ): ClientUnaryCall;
+  listPending(
+    request: ListPendingRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ListPendingResponse) => void,
+  ): ClientUnaryCall;
+  listPending(
+    request: ListPendingRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ListPendingResponse) => void,
+  ): ClientUnaryCall;
+  getPending(
+    request: GetPendingRequest,
+    callback: (error: ServiceError | null, response: GetPendingResponse) => void,
+  ): ClientUnaryCall;
+  getPending(
+    request: GetPendingRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: GetPendingResponse) => void,
+  ): ClientUnaryCall;
+  getPending(
+    request: GetPendingRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: GetPendingResponse) => void,
+  ): ClientUnaryCall;
+  approve(
+    request: ApproveRequest,
+    callback: (error: ServiceError | null, response: ApproveResponse) => void,
+  ): ClientUnaryCall;
+  approve(
+    request: ApproveRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: ApproveResponse) => void,
+  ): ClientUnaryCall;
+  approve(
+    request: ApproveRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: ApproveResponse) => void,
+  ): ClientUnaryCall;
+  reject(
+    request: RejectRequest,
+    callback: (error: ServiceError | null, response: RejectResponse) => void,
+  ): ClientUnaryCall;
+  reject(
+    request: RejectRequest,
+    metadata: Metadata,
+    callback: (error: ServiceError | null, response: RejectResponse) => void,
+  ): ClientUnaryCall;
+  reject(
+    request: RejectRequest,
+    metadata: Metadata,
+    options: Partial<CallOptions>,
+    callback: (error: ServiceError | null, response: RejectResponse) => void,
   ): ClientUnaryCall;
 }
 

@@ -1,0 +1,80 @@
+// A request that waits, for programs and for people. A caller wrote much of it, so its text is printable
+// ASCII alone: other letters can be invisible, pass for one another, or turn their neighbours round.
+import { isUtf8 } from "node:buffer";
+import { Code, PeerExecError } from "../wire/errors.js";
+import type { Pending } from "../wire/gen/peerexec/v1/peerexec.js";
+import { identityOf } from "./messages.js";
+import type { Identity, PendingRequest } from "./types.js";
+
+/** Whatever stands to the left of this column is ours. */
+export const LABEL_WIDTH = 14;
+
+const SHORT: Record<string, string> = { "\n": "\\n", "\r": "\\r", "\t": "\\t", '"': '\\"', "\\": "\\\\" };
+
+/** One value, which can be read back without doubt. */
+function quote(value: Buffer | string): string {
+  const bytes = Buffer.from(value);
+  const isText = isUtf8(bytes);
+  const text = bytes.toString(isText ? "utf8" : "latin1");
+  if (/^[\w@%+=:,./-]+$/.test(text)) return text;
+  const escaped = (character: string): string => {
+    const code = character.codePointAt(0) ?? 0;
+    const hex = code.toString(16).padStart(2, "0");
+    return SHORT[character] ?? (isText && code > 0x7f ? `\\u{${hex}}` : `\\x${hex}`);
+  };
+  // A run of blanks could push the rest to where it looks like a line of its own.
+  return `"${text.replace(/[^ -~]|["\\]|(?<= ) /gu, escaped)}"`;
+}
+
+function textOf(pending: Pending, caller: Identity): string {
+  const { args, descriptors, capabilities } = pending;
+  const names = (list: string[]): string => list.map(quote).join(" ");
+  const options = [
+    pending.input && "input from the caller",
+    pending.terminal && "a terminal",
+    pending.detach && "detached",
+    pending.keepChildren && "children kept",
+    descriptors.length > 0 && `descriptors ${descriptors.join(" ")}`,
+  ];
+  const rows: [string, string | null | undefined][] = [
+    ["request", quote(pending.id)],
+    ["caller", `${caller.user ? `${quote(caller.user)}, ` : ""}UID ${caller.uid}, PID ${caller.pid}`],
+    ["running", caller.exe && quote(caller.exe)],
+    ["cgroup", caller.cgroup !== "/" && caller.cgroup ? quote(caller.cgroup) : null],
+    ["rule", quote(pending.rule)],
+    ["as", quote(pending.runAs)],
+    ["capabilities", capabilities && (names(capabilities.names) || "none")],
+    ["folder", quote(pending.cwd)],
+    ["variables", names(pending.ruleVariables)],
+    [" from files", names(pending.secretVariables)],
+    [" from caller", names(pending.callerVariables)],
+    ["with", options.filter(Boolean).join(", ")],
+    ["expires", quote(pending.expireTime.replace(/\.\d+Z$/, "Z"))],
+    ["command", quote(pending.command)],
+    ...args.map(({ value, secret }, i): [string, string] => [
+      ` ${i + 1} of ${args.length}`,
+      secret ? "<secret>" : quote(value),
+    ]),
+  ];
+  return rows
+    .flatMap(([label, value]) => (value ? `${label.padEnd(LABEL_WIDTH - 1)} ${value}` : []))
+    .join("\n");
+}
+
+export function pendingRequestOf(pending: Pending | undefined): PendingRequest {
+  if (!pending?.caller) throw new PeerExecError(Code.Internal, "the server sent no request");
+  const { args, cwd, capabilities } = pending;
+  const caller = identityOf(pending.caller);
+  const argsAs = (encoding: BufferEncoding): (string | null)[] =>
+    args.map(({ value, secret }) => (secret ? null : value.toString(encoding)));
+  return {
+    ...pending,
+    caller,
+    args: argsAs("utf8"),
+    ...(args.every(({ value }) => isUtf8(value)) ? {} : { argsBase64: argsAs("base64") }),
+    cwd: cwd.toString(),
+    ...(isUtf8(cwd) ? {} : { cwdBase64: cwd.toString("base64") }),
+    capabilities: capabilities?.names ?? null,
+    text: textOf(pending, caller),
+  };
+}

@@ -1,0 +1,19 @@
+// Those whom a policy names for something other than running commands: approvers and admins.
+import type { CallerFacts } from "../peer/facts.js";
+import { checkCaller, isNamed } from "./conditions.js";
+import { runningAmong } from "./gather.js";
+import type { Policy } from "./policy.js";
+import type { Callers } from "./rules.js";
+
+const isAmong = (callers: Callers, caller: CallerFacts): boolean =>
+  isNamed(callers, caller) && !checkCaller(callers, caller, runningAmong([{ callers }], caller));
+
+export function isAdmin({ admins }: Policy, caller: CallerFacts): boolean {
+  return (caller.uid === 0 && !caller.liveness) || admins.some((callers) => isAmong(callers, caller));
+}
+
+/** The names of the rules whose `approval.by` matches. Root is an approver only where it is named. */
+export function rulesApprovedBy({ rules }: Policy, caller: CallerFacts): Set<string> {
+  const approved = rules.filter(({ approval }) => approval && isAmong(approval.by, caller));
+  return new Set(approved.map(({ name }) => name));
+}

@@ -1,0 +1,94 @@
+// What an approver can see and do. To anyone else a request is one that does not exist.
+import type { CallerFacts } from "../../peer/facts.js";
+import { userOf } from "../../peer/names.js";
+import type { Peer } from "../../peer/peer.js";
+import { rulesApprovedBy } from "../../policy/index.js";
+import { Code, messageOf, PeerExecError } from "../../wire/errors.js";
+import type { ListPendingRequest, Pending } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { Context } from "../context.js";
+import { factsOf } from "../gate/caller.js";
+import { invalid, noApprover } from "../gate/validate.js";
+import type { Approver, Ask } from "./ask.js";
+import { descendsFromServer } from "./descent.js";
+import { pendingOf } from "./shown.js";
+
+const MAX_REASON = 500;
+
+const denied = (why: string): PeerExecError => new PeerExecError(Code.PermissionDenied, why);
+
+async function identify(context: Context, peer: Peer): Promise<Approver> {
+  const facts = await factsOf(peer, context.policy);
+  return { facts, name: (await userOf(facts.uid))?.name ?? null };
+}
+
+/** For whomever it was started: a command can have another started, under another caller's name. */
+function requireOutsider({ pid }: CallerFacts): void {
+  let isOurs: boolean;
+  try {
+    isOurs = descendsFromServer(pid);
+  } catch (error) {
+    throw denied(`cannot tell whether this server started the approver: ${messageOf(error)}`);
+  }
+  if (isOurs) throw denied("a process that descends from a command of this server is no approver");
+}
+
+/** The requests of this approver's rules, its own among them. Act on them in the same turn. */
+function asksFor({ policy, asks }: Context, peer: Peer, { facts }: Approver): Ask[] {
+  peer.confirm();
+  const rules = rulesApprovedBy(policy, facts);
+  if (rules.size === 0) throw noApprover();
+  requireOutsider(facts);
+  // Only now is it certain that those were the ancestors of the process that connected.
+  peer.confirm();
+  return asks.all().filter(({ subject }) => rules.has(subject.grant.rule));
+}
+
+function askFor(context: Context, peer: Peer, approver: Approver, id: string): Ask {
+  const { uid } = approver.facts;
+  const ask = asksFor(context, peer, approver).find(({ subject }) => subject.id === id);
+  if (!ask) throw new PeerExecError(Code.NotFound, `no request ${id.slice(0, 64)} waits for UID ${uid}`);
+  if (ask.subject.caller.uid === uid)
+    throw denied(`request ${id} is UID ${uid}'s own, so another must answer`);
+  return ask;
+}
+
+export async function listPending(
+  context: Context,
+  peer: Peer,
+  { wait, known }: ListPendingRequest,
+  gone: AbortSignal,
+): Promise<string[]> {
+  const seen = new Set(known);
+  while (!gone.aborted) {
+    const approver = await identify(context, peer);
+    // A watcher that has left meanwhile is refused nothing.
+    if (gone.aborted) break;
+    const ids = asksFor(context, peer, approver)
+      .filter(({ subject }) => subject.caller.uid !== approver.facts.uid)
+      .map(({ subject }) => subject.id);
+    if (!wait || ids.length !== seen.size || ids.some((id) => !seen.has(id))) return ids;
+    await context.asks.change(gone);
+  }
+  return [];
+}
+
+export async function getPending(context: Context, peer: Peer, id: string): Promise<Pending> {
+  return pendingOf(askFor(context, peer, await identify(context, peer), id));
+}
+
+export async function approve(context: Context, peer: Peer, id: string): Promise<void> {
+  const approver = await identify(context, peer);
+  const ask = askFor(context, peer, approver, id);
+  context.asks.remove(id);
+  const failure = await ask.approve(approver);
+  if (failure)
+    throw new PeerExecError(Code.FailedPrecondition, `request ${id} did not start: ${failure.details}`);
+}
+
+export async function reject(context: Context, peer: Peer, id: string, reason: string): Promise<void> {
+  const approver = await identify(context, peer);
+  const ask = askFor(context, peer, approver, id);
+  if (reason.length > MAX_REASON) throw invalid(`a reason has at most ${MAX_REASON} characters`);
+  context.asks.remove(id);
+  ask.reject(approver, reason);
+}

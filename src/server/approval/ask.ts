@@ -1,0 +1,136 @@
+// One request that waits for a person. Others only leave word here: every way out of the wait is taken by
+// the gate that waits, so a yes can start nothing but the request that it was given to.
+import { isDeepStrictEqual } from "node:util";
+import type { AuditAnswer, AuditCaller, AuditEvent } from "../../audit/events.js";
+import type { CallerFacts } from "../../peer/facts.js";
+import { type Policy, rulesApprovedBy } from "../../policy/index.js";
+import type { Approval, Grant } from "../../policy/request.js";
+import { showDuration } from "../../text/units.js";
+import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
+import type { Start } from "../../wire/gen/peerexec/v1/peerexec.js";
+import type { CallState } from "../services/backend.js";
+
+/** A caller's death makes no sound here if another process still holds its socket. */
+const LOOK_MS = 500;
+
+/** What an approver is shown. */
+export interface Subject {
+  readonly id: string;
+  readonly caller: AuditCaller;
+  readonly start: Start;
+  readonly grant: Grant;
+  readonly secrets: readonly number[];
+}
+
+export interface Approver {
+  readonly facts: CallerFacts;
+  readonly name: string | null;
+}
+
+interface Server {
+  readonly policy: Policy;
+  readonly stopping: boolean;
+}
+
+const denied = (why: string): PeerExecError => new PeerExecError(Code.PermissionDenied, why);
+
+const named = ({ facts, name }: Approver): AuditAnswer => ({ uid: facts.uid, user: name, pid: facts.pid });
+
+/** A reload may change who approves. Anything else makes it another request. */
+const essenceOf = ({ grant, secrets }: Pick<Subject, "grant" | "secrets">): unknown => [
+  { ...grant, approval: grant.approval !== undefined },
+  secrets,
+];
+
+export class Ask {
+  readonly subject: Subject;
+  readonly approval: Approval;
+  readonly askedAt: number = Date.now();
+  /** What the last record of the request says of its answer. */
+  answer: Pick<Extract<AuditEvent, { event: "deny" }>, "approvedBy" | "rejectedBy"> = {};
+  readonly #began = performance.now();
+  readonly #server: Server;
+  readonly #call: CallState;
+  readonly #onClose: () => void;
+  #yes: { readonly approver: Approver; tell(failure?: PeerExecError): void } | undefined;
+  #ending: PeerExecError | undefined;
+  #wake = (): void => {};
+
+  constructor(subject: Subject, approval: Approval, server: Server, call: CallState, onClose: () => void) {
+    this.subject = subject;
+    this.approval = approval;
+    this.#server = server;
+    this.#call = call;
+    this.#onClose = onClose;
+    call.gone.addEventListener("abort", () => this.wake());
+  }
+
+  /** True after a yes, and false once `policy` is no longer in force. Throws if the request has ended. */
+  async wait(policy: Policy): Promise<boolean> {
+    for (;;) {
+      const left = this.#requireOpen();
+      if (this.#yes || policy !== this.#server.policy) return this.#yes !== undefined;
+      let timer: NodeJS.Timeout | undefined;
+      await new Promise<void>((resolve) => {
+        this.#wake = resolve;
+        timer = setTimeout(resolve, Math.min(left, LOOK_MS));
+      });
+      clearTimeout(timer);
+    }
+  }
+
+  /** Throws unless a new decision is the one that was shown, and whoever said yes still may. */
+  confirm(decided: Pick<Subject, "grant" | "secrets">): void {
+    if (!isDeepStrictEqual(essenceOf(decided), essenceOf(this.subject)))
+      throw denied("the policy or the folder changed while it waited for approval; ask again");
+    const approver = this.#yes?.approver.facts;
+    if (approver && !rulesApprovedBy(this.#server.policy, approver).has(decided.grant.rule))
+      throw denied("its approver is no longer one");
+  }
+
+  /** Resolves when the gate is done, to the reason if the command did not start. */
+  approve(approver: Approver): Promise<PeerExecError | undefined> {
+    this.answer = { approvedBy: named(approver) };
+    return new Promise((tell) => {
+      this.#yes = { approver, tell };
+      this.wake();
+    });
+  }
+
+  reject(approver: Approver, reason: string): void {
+    this.answer = { rejectedBy: named(approver) };
+    this.end(denied(`rejected by ${approver.name ?? `UID ${approver.facts.uid}`}${reason && `: ${reason}`}`));
+  }
+
+  end(why: PeerExecError): void {
+    this.#ending ??= why;
+    this.wake();
+  }
+
+  wake(): void {
+    this.#wake();
+  }
+
+  /** For the gate, when it is done. The first call counts. */
+  close(failure?: unknown): void {
+    this.#yes?.tell(failure === undefined ? undefined : toPeerExecError(failure));
+    this.#onClose();
+  }
+
+  /** Returns the milliseconds that are left. */
+  #requireOpen(): number {
+    const { gone, connection } = this.#call;
+    if (this.#ending) throw this.#ending;
+    if (this.#server.stopping)
+      throw new PeerExecError(Code.Unavailable, "the server is stopping, so it waits for approval no longer");
+    if (connection.destroyed)
+      throw new PeerExecError(Code.Cancelled, "the caller exited or hung up while it waited for approval");
+    if (gone.aborted) throw new PeerExecError(Code.Cancelled, "cancelled while it waited for approval");
+    connection.peer.confirm(this.subject.caller.liveness);
+    // One clock can be set back, and the other stands still while the machine sleeps.
+    const { timeoutMs } = this.approval;
+    const left = timeoutMs - Math.max(Date.now() - this.askedAt, performance.now() - this.#began);
+    if (left <= 0) throw denied(`expired: nobody approved it within ${showDuration(timeoutMs)}`);
+    return left;
+  }
+}

@@ -1,0 +1,35 @@
+// What an approver is told of a request. Escaping it is for whoever shows it.
+import type { Pending } from "../../wire/gen/peerexec/v1/peerexec.js";
+import { identityOf } from "../services/identity.js";
+import type { Ask } from "./ask.js";
+
+export function pendingOf({ subject, askedAt, approval }: Ask): Pending {
+  const { id, caller, start, grant, secrets } = subject;
+  const hidden = new Set(secrets);
+  const args = start.argv.map((word, position) =>
+    hidden.has(position) ? { value: Buffer.alloc(0), secret: true } : { value: word, secret: false },
+  );
+  const chosen = new Set([...start.env.map(({ name }) => name), ...grant.inherited]);
+  if (start.terminal?.term && !grant.env.has("TERM")) chosen.add("TERM");
+  const passed = start.descriptors.map(({ number }) => number);
+  return {
+    id,
+    caller: identityOf(caller),
+    rule: grant.rule,
+    command: grant.command,
+    args: args.slice(1),
+    runAs: grant.runAs.name,
+    cwd: grant.cwd,
+    callerVariables: [...chosen],
+    ruleVariables: [...grant.env.keys()].filter((name) => !chosen.has(name)),
+    secretVariables: [...grant.fromFile.keys()],
+    input: passed.includes(0) || start.terminal !== undefined || !(start.noStdin || start.detach),
+    terminal: start.terminal !== undefined,
+    detach: start.detach,
+    descriptors: passed.filter((number) => number > 2),
+    capabilities: grant.capabilities && { names: [...grant.capabilities] },
+    keepChildren: grant.keepChildren === true,
+    askTime: new Date(askedAt).toISOString(),
+    expireTime: new Date(askedAt + approval.timeoutMs).toISOString(),
+  };
+}

@@ -1,0 +1,35 @@
+import type { Uid } from "../../../native-bindings/ids.js";
+import type { Grant } from "../../policy/request.js";
+import { showDuration } from "../../text/units.js";
+import { Code, PeerExecError } from "../../wire/errors.js";
+
+/** `limits.rate`. Starts are kept by the rule's name, so a reload forgets none. */
+export class Rates {
+  /** Oldest first, with the timer that forgets them once the last is too old to count. */
+  readonly #starts = new Map<string, { times: number[]; timer: NodeJS.Timeout }>();
+
+  /** Throws if one more start would be too many. */
+  check(uid: Uid, { rule, limits: { rate } }: Grant): void {
+    const oldest = rate && this.#starts.get(`${uid} ${rule}`)?.times.at(-rate.count);
+    if (!rate || oldest === undefined) return;
+    const waitMs = oldest + rate.perMs - performance.now();
+    if (waitMs <= 0) return;
+    const limit = `the limit is ${rate.count} in ${showDuration(rate.perMs)} (limits.rate)`;
+    const when = `try again in ${showDuration(Math.ceil(waitMs / 1000) * 1000)}`;
+    throw new PeerExecError(Code.ResourceExhausted, `too many starts of rule ${rule}: ${limit}; ${when}`);
+  }
+
+  count(uid: Uid, { rule, limits: { rate } }: Grant): void {
+    if (!rate) return;
+    const key = `${uid} ${rule}`;
+    const now = performance.now();
+    const { times = [], timer } = this.#starts.get(key) ?? {};
+    clearTimeout(timer);
+    times.push(now);
+    times.splice(
+      0,
+      times.findIndex((time) => time > now - rate.perMs),
+    );
+    this.#starts.set(key, { times, timer: setTimeout(() => this.#starts.delete(key), rate.perMs).unref() });
+  }
+}

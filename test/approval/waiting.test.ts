@@ -1,0 +1,208 @@
+// A request that waits for approval, from its caller's side and the gate's.
+import { chmodSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { expect } from "vitest";
+import { Code } from "../../src/wire/errors.js";
+import { exchange, SHELL, startMessage, stdinMessage } from "../support/server.js";
+import { asUser, exec, rootTest } from "../support/system.js";
+import { AGENT, APPROVER, GUARDED, OPS, OTHER, serveApproval } from "./support.js";
+
+const FOR_ROOT = { ...GUARDED, callers: { users: [0] } };
+
+rootTest("one yes starts one run, and the same request then waits again", async () => {
+  const server = await serveApproval({ args: ["--first-request-timeout", "1s"] });
+  const { caller, id } = await server.ask(server.command("run", "cat"));
+  caller.child.stdin.end("passed on\n");
+  const whom = `UID ${APPROVER} or UID 0 or group ${OPS}`;
+  await expect
+    .poll(() => caller.stderr)
+    .toBe(`peerexec: waiting for approval by ${whom} (request ${id}, up to 5m)\n`);
+  await new Promise((resolve) => setTimeout(resolve, 1100));
+  expect(server.records("allow")).toEqual([]);
+
+  const approver = await server.client();
+  const answers = await Promise.allSettled([approver.approve(id), approver.approve(id), approver.reject(id)]);
+  expect(answers.map(({ reason }) => reason?.code)).toEqual([undefined, Code.NotFound, Code.NotFound]);
+  expect(await caller.done).toMatchObject({ code: 0, stdout: "passed on\n" });
+  expect(server.records("ask")).toMatchObject([
+    { id, caller: { uid: AGENT }, argv: ["cat"], rule: "guarded" },
+  ]);
+  expect(server.records("allow")).toMatchObject([
+    { id, approvedBy: { uid: 0, user: "root", pid: process.pid } },
+  ]);
+
+  const again = await server.ask(server.peerdo("cat"));
+  expect(
+    await server.as(OTHER, ["reject", again.id, "--reason", "not\x1b[2J now"], { groups: [OPS] }),
+  ).toMatchObject({ code: 0 });
+  const reason = `rejected by UID ${OTHER}: not`;
+  expect(await again.caller.done).toMatchObject({
+    code: 126,
+    stderr: expect.stringContaining(`${reason}\\u001b[2J now`),
+  });
+  expect(await server.denialOf(again.id)).toMatchObject({
+    reason: `${reason}\x1b[2J now`,
+    rejectedBy: { uid: OTHER },
+  });
+  await server.expectLogVerifies();
+});
+
+rootTest("the library and a stock client are told, keep their input, and can withdraw", async () => {
+  const server = await serveApproval({ rules: [{ ...FOR_ROOT, env: { inherit: ["MODE"] } }] });
+  const approve = (id) => server.as(APPROVER, ["approve", id]);
+  const client = await server.client();
+  expect(await client.check("cat")).toMatchObject({ approvers: expect.stringContaining(`UID ${APPROVER}`) });
+  const options = { input: "in", offer: { env: { MODE: "on" } }, onWaiting: ({ id }) => approve(id) };
+  expect(await client.run("sh", ["-c", "cat; echo $MODE"], options)).toMatchObject({ stdout: "inon\n" });
+
+  const stock = exchange(server.stub(), [startMessage(["cat"]), stdinMessage("a"), stdinMessage("b")]);
+  await expect.poll(() => server.records("ask").length).toBe(2);
+  const { id } = server.records("ask")[1];
+  await approve(id);
+  expect(await stock).toMatchObject({ code: 0, stdout: "ab", waiting: { id, timeoutMs: 300_000 } });
+
+  const killed = client.spawn("true");
+  expect(await killed.kill()).toBe(true);
+  await expect(killed.result).rejects.toMatchObject({
+    code: Code.Cancelled,
+    details: "withdrawn by its caller (SIGTERM)",
+  });
+
+  const leave = new AbortController();
+  const aborted = client.run("true", [], { signal: leave.signal, onWaiting: () => leave.abort() });
+  await expect(aborted).rejects.toMatchObject({ code: Code.Cancelled });
+  expect((await server.denialOf(server.records("ask")[3].id)).reason).toMatch(/^cancelled/);
+});
+
+rootTest(
+  "expiry, Ctrl-C, the caller's death and shutdown each end it with a deny that says which",
+  async () => {
+    const brief = {
+      ...GUARDED,
+      name: "brief",
+      command: "/bin/true",
+      approval: { ...GUARDED.approval, timeout: "100ms" },
+    };
+    // Not even a flood of refusals leaves an `ask` without its end.
+    const server = await serveApproval({ rules: [brief, GUARDED], args: ["--max-refusals", "1"] });
+    await exec(asUser(AGENT, server.peerdo("id")));
+
+    const expired = await server.ask(server.peerdo("true"));
+    expect((await expired.caller.done).code).toBe(126);
+    expect((await server.denialOf(expired.id)).reason).toBe("expired: nobody approved it within 100ms");
+
+    for (const line of [server.command("run", "echo")]) {
+      const { caller, id } = await server.ask(line);
+      await expect.poll(() => caller.stderr).toContain(id);
+      caller.child.kill("SIGINT");
+      expect(await caller.done).toMatchObject({
+        signal: "SIGINT",
+        stderr: expect.stringMatching(/^[^\n]*\n$/),
+      });
+      expect((await server.denialOf(id)).reason).toBe("withdrawn by its caller (SIGINT)");
+    }
+
+    const killed = await server.ask(server.peerdo("echo"));
+    killed.caller.child.kill("SIGKILL");
+    expect(await server.denialOf(killed.id)).toMatchObject({
+      reason: expect.stringContaining("exited"),
+      caller: { uid: AGENT },
+    });
+
+    const last = await server.ask(server.peerdo("echo"));
+    await server.stop();
+    expect((await last.caller.done).code).toBe(125);
+    expect(await server.denialOf(last.id)).toMatchObject({
+      status: "Unavailable",
+      reason: expect.stringContaining("stopping"),
+    });
+  },
+);
+
+rootTest("a reload while it waits is heeded at once, and a yes is for the run that was shown", async () => {
+  const secretive = { ...GUARDED, command: "/bin/echo", args: [{ any: true, secret: true }] };
+  const server = await serveApproval({ rules: [secretive] });
+  const approver = await server.client();
+  for (const [rules, reason] of [
+    [[{ ...SHELL, callers: { users: [OTHER] } }], /no rule lets UID/],
+    [[{ ...secretive, runAs: "root" }], /changed while it waited/],
+    [[{ ...secretive, env: { set: { A: "b" } } }], /changed while it waited/],
+    [[{ ...secretive, approval: "none" }], /changed while it waited/],
+    [[{ ...secretive, args: "any" }], /changed while it waited/],
+  ]) {
+    const { caller, id } = await server.ask(server.peerdo("echo", "hunter2"));
+    await server.reload(rules);
+    expect((await caller.done).code).toBe(126);
+    expect(await server.denialOf(id)).toMatchObject({
+      reason: expect.stringMatching(reason),
+      argv: ["echo", "[secret]"],
+    });
+    await server.reload([secretive]);
+  }
+
+  const { caller, id } = await server.ask(server.peerdo("echo", "hunter2"));
+  await server.reload([{ ...secretive, approval: { by: { users: [OTHER] } } }]);
+  await expect(approver.approve(id)).rejects.toMatchObject({ code: Code.PermissionDenied });
+  expect(await server.as(OTHER, ["approve", id])).toMatchObject({ code: 0 });
+  expect(await caller.done).toMatchObject({ code: 0, stdout: "hunter2\n" });
+  expect(JSON.stringify(server.records())).not.toContain("hunter2");
+});
+
+rootTest(
+  "what the gate checks must still hold after the yes, and the approver hears if it does not",
+  async () => {
+    const server = await serveApproval({ rules: [] });
+    const [script, folder] = [`${server.dir}/script`, `${server.dir}/work`];
+    writeFileSync(script, "#!/bin/sh\n", { mode: 0o755 });
+    for (const path of [folder, `${folder}/a`, `${folder}/b`]) mkdirSync(path);
+    await server.reload([{ ...GUARDED, command: script, cwd: { allow: folder } }]);
+    const approver = await server.client();
+    const redirect = () => {
+      renameSync(`${folder}/a`, `${folder}/old`);
+      symlinkSync("b", `${folder}/a`);
+    };
+    for (const [change, reason] of [
+      [redirect, /changed while it waited/],
+      [() => chmodSync(script, 0o777), /another user can write/],
+      [() => rmSync(script), /does not exist/],
+    ]) {
+      chmodSync(script, 0o755);
+      const { id } = await server.ask(server.peerdo("-w", `${folder}/a`, script));
+      change();
+      const refusal = { code: Code.FailedPrecondition, details: expect.stringMatching(reason) };
+      await expect(approver.approve(id)).rejects.toMatchObject(refusal);
+      expect(await server.denialOf(id)).toMatchObject({ reason: refusal.details, approvedBy: { uid: 0 } });
+    }
+    expect((await exec(asUser(AGENT, server.peerdo(script)))).code).toBe(127);
+    expect(server.records("ask")).toHaveLength(3);
+  },
+);
+
+rootTest(
+  "waiting requests are limited, leave room for other commands, and give everything back",
+  async () => {
+    const free = { ...SHELL, command: "/bin/true", callers: { users: [AGENT] } };
+    const rules = [free, { ...GUARDED, callers: { users: [AGENT, OTHER] } }];
+    const server = await serveApproval({ rules, args: ["--max-waiting-per-uid", "2", "--max-waiting", "3"] });
+    const approver = await server.client();
+    await approver.pending();
+    const pipes = async () =>
+      (await server.descriptors()).filter((link) => /^(pipe:|\/usr\/bin|\/$)/.test(link)).length;
+    const before = await pipes();
+    for (let round = 0; round < 2; round++) {
+      const waiting = [];
+      for (const uid of [AGENT, AGENT, OTHER]) waiting.push(await server.ask(server.peerdo("echo"), uid));
+      for (const [uid, flag] of [
+        [AGENT, "(--max-waiting-per-uid)"],
+        [OTHER, "(--max-waiting)"],
+      ]) {
+        const refused = await exec(asUser(uid, server.peerdo("echo")));
+        expect(refused).toMatchObject({ code: 125, stderr: expect.stringContaining(flag) });
+      }
+      expect((await exec(asUser(AGENT, server.peerdo("true")))).code).toBe(0);
+      for (const { id } of waiting) await approver.reject(id);
+      // A client's output ends only when the daemon has closed its copy too.
+      await Promise.all(waiting.map(({ caller }) => caller.done));
+    }
+    await expect.poll(pipes).toBe(before);
+  },
+);
