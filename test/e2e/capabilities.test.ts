@@ -12,6 +12,7 @@ import { expect, test } from "vitest";
 import { landlockVersion } from "../../native-bindings/landlock.js";
 import { CAPABILITIES, capabilitiesOf } from "../../src/policy/capabilities.js";
 import { lint } from "../../src/tools/policy/lint.js";
+import { begin, STRANGER } from "../exec/support.js";
 import { ask, CALLER, loadForRoot, loading, OTHER, save, script, withRules } from "../policy/support.js";
 import { SHELL, serve } from "../support/server.js";
 import { asUser, exec, peerexec, tempDir, testIf, UID } from "../support/system.js";
@@ -91,6 +92,14 @@ testIf(
   const rule = { ...SHELL, runAs: OTHER, capabilities: ["dac_read_search"], sandbox: { read: [files[0]] } };
   const { stdout, stderr } = await (await serve({ rules: [rule] })).run(["cat", ...files]);
   expect([stdout, stderr]).toEqual(["inside", expect.stringContaining("outside/file: Permission denied")]);
+});
+
+capableTest("the user's other processes cannot look into a command that has capabilities", async () => {
+  const canLook = async (capabilities) => {
+    const { pid } = await begin(["/bin/sleep", "20"], { runAs: STRANGER, capabilities });
+    return (await exec(asUser(STRANGER.uid, ["cat", `/proc/${pid}/environ`], STRANGER))).code === 0;
+  };
+  expect([await canLook([]), await canLook(["kill"])]).toEqual([true, false]);
 });
 
 capableTest("a server that cannot grant a capability does not load the policy", async () => {

@@ -6,12 +6,10 @@ import { expect, test } from "vitest";
 import { C } from "../../native-bindings/abi.js";
 import { inspect } from "../../src/tools/policy/inspect.js";
 import { lint } from "../../src/tools/policy/lint.js";
-import { RunRequest } from "../../src/wire/gen/peerexec/v1/peerexec.js";
 import { AS_PID_1, childrenOf, namespaceTest } from "../exec/support.js";
 import { kernelIsAtLeast } from "../peer/scenario.js";
 import { CALLER, loadForRoot, OTHER, save, withRules } from "../policy/support.js";
-import { frame, grpcMessage, PREFACE, requestBlock } from "../support/frames.js";
-import { serve, startMessage } from "../support/server.js";
+import { serve, wholeRun } from "../support/server.js";
 import { asUser, exec, PACKAGE, PEERDO, start, tempDir, testIf, UID } from "../support/system.js";
 
 const NO_PIDFD = `getsockopt:${C.SO_PEERPIDFD}:${constants.errno.ENOPROTOOPT}`;
@@ -68,20 +66,12 @@ namespaceTest("a hidden caller runs nothing once it has hung up, or another UID 
   const [daemon] = childrenOf(server.pid);
   /** Connects as CALLER, and has sent its request as `writer` before the daemon goes on. */
   async function ask(name, writer, then) {
-    const body = RunRequest.encode(startMessage(["touch", `${server.dir}/${name}`])).finish();
     const script = `import os, socket, sys, time
 s = socket.socket(socket.AF_UNIX); os.seteuid(${CALLER}); s.connect("${server.socket}"); os.seteuid(0)
 os.setuid(${writer}); s.sendall(sys.stdin.buffer.read()); ${then}; print("sent", flush=True); time.sleep(30)`;
     process.kill(daemon, "SIGSTOP");
     const caller = start(["/usr/bin/python3", "-c", script]);
-    caller.child.stdin.end(
-      Buffer.concat([
-        PREFACE,
-        frame("settings", 0, 0),
-        frame("headers", 4, 1, requestBlock("/peerexec.v1.PeerExecService/Run")),
-        frame("data", 1, 1, grpcMessage(body)),
-      ]),
-    );
+    caller.child.stdin.end(wholeRun(["touch", `${server.dir}/${name}`]));
     await expect.poll(() => caller.stdout).toBe("sent\n");
     process.kill(daemon, "SIGCONT");
   }

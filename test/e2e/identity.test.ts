@@ -3,10 +3,8 @@ import { existsSync, readFileSync, realpathSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Metadata } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
-import { RunRequest } from "../../src/wire/gen/peerexec/v1/peerexec.js";
 import { kernelIsAtLeast } from "../peer/scenario.js";
-import { frame, grpcMessage, PREFACE, requestBlock } from "../support/frames.js";
-import { exchange, SHELL, serve, startMessage } from "../support/server.js";
+import { exchange, SHELL, serve, startMessage, wholeRun } from "../support/server.js";
 import {
   asUser,
   exec,
@@ -82,16 +80,8 @@ async function askWithoutMainThread(...uid) {
   const program = `${tempDir()}/caller`;
   execFileSync("cc", ["-pthread", "-o", program, "test/fixtures/headless-caller.c"]);
   const server = await serve({ rules: [{ ...TOUCH, callers: { anyone: true, executables: [program] } }] });
-  const body = RunRequest.encode(startMessage(["touch", `${server.dir}/ran`])).finish();
   const caller = start([program, server.socket, ...uid]);
-  caller.child.stdin.end(
-    Buffer.concat([
-      PREFACE,
-      frame("settings", 0, 0),
-      frame("headers", 4, 1, requestBlock("/peerexec.v1.PeerExecService/Run")),
-      frame("data", 1, 1, grpcMessage(body)),
-    ]),
-  );
+  caller.child.stdin.end(wholeRun(["touch", `${server.dir}/ran`]));
   await expect.poll(() => server.records().length).toBeGreaterThan(1);
   expect(readFileSync(`/proc/${caller.child.pid}/stat`, "utf8")).toContain(") Z ");
   return { program, record: server.records()[1] };

@@ -2,7 +2,8 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { credentials } from "@grpc/grpc-js";
 import { expect, onTestFinished } from "vitest";
 import { connect } from "../../src/index.js";
-import { PeerExecServiceClient, type Start } from "../../src/wire/gen/peerexec/v1/peerexec.js";
+import { PeerExecServiceClient, RunRequest, type Start } from "../../src/wire/gen/peerexec/v1/peerexec.js";
+import { frame, grpcMessage, PREFACE, requestBlock } from "./frames.js";
 import { asUser, CLI, exec, peerexec, start, tempDir } from "./system.js";
 
 /** A rule that lets anyone run anything through `sh`, for tests that are not about the policy. */
@@ -115,6 +116,16 @@ export function startMessage(argv, fields: Partial<Start> = {}) {
   return {
     message: { $case: "start", value: { ...none, argv: argv.map((word) => Buffer.from(word)), ...fields } },
   };
+}
+
+/** All that a client sends on a new connection to run a command. */
+export function wholeRun(argv) {
+  return Buffer.concat([
+    PREFACE,
+    frame("settings", 0, 0),
+    frame("headers", 4, 1, requestBlock("/peerexec.v1.PeerExecService/Run")),
+    frame("data", 1, 1, grpcMessage(RunRequest.encode(startMessage(argv)).finish())),
+  ]);
 }
 
 export const stdinMessage = (text) => ({ message: { $case: "stdin", value: Buffer.from(text) } });
