@@ -9,8 +9,7 @@ import { ARCHES, filesBelow, manifest, put, run } from "./tools.mjs";
 
 const HOME = "/usr/lib/peerexec";
 const DOCS = "/usr/share/doc/peerexec";
-const NEVER_LOADED =
-  /(^|\/)(\.|(tests?|docs?|examples?|benchmarks?|bin|@types|undici-types)\/|bin\.m?js$)|\.(map|[cm]?ts|md|markdown|html|sh)$|\/(licen[cs]e|notice)[^/]*$/i;
+const LOADABLE = /\/[^./][^/]*\.([cm]?js|json|node|proto)$/;
 const gzip = (text) => gzipSync(text, { level: 9 });
 
 function link(tree, path, target) {
@@ -25,8 +24,11 @@ function addDependencies(home, work, arch) {
   const flags = ["--omit=dev", "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline"];
   run("npm", ["ci", ...flags, `--cpu=${arch}`, "--os=linux", "--libc=glibc"], { cwd: folder });
   const files = filesBelow(`${folder}/node_modules`).map((file) => `node_modules/${file}`);
-  for (const file of files.filter((one) => !NEVER_LOADED.test(one)))
-    put(`${home}/${file}`, fs.readFileSync(`${folder}/${file}`));
+  for (const file of files.filter((one) => LOADABLE.test(one))) {
+    const bytes = fs.readFileSync(`${folder}/${file}`);
+    // The packages' own commands are of no use here.
+    if (bytes.toString("latin1", 0, 2) !== "#!") put(`${home}/${file}`, bytes);
+  }
   const { packages } = JSON.parse(fs.readFileSync("package-lock.json", "utf8"));
   return Object.entries(packages)
     .filter(([path]) => path && fs.existsSync(`${home}/${path}`))

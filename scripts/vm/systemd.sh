@@ -7,9 +7,10 @@ set -euo pipefail
 . "$(dirname "$0")/lib.sh"
 
 release=${1:-$repo/release}
-payload=$work/initrd/payload
+payload=$work/root/payload units=$work/root/etc/systemd/system
 compgen -G "$release/peerexec_*_amd64.deb" > /dev/null || fail "there is no .deb in $release: run npm run package"
 root=$(system bookworm-systemd --variant=apt --include=systemd-sysv,dbus,sudo,logrotate bookworm)
+cp -a "$root" "$work/root"
 prepare bookworm amd64
 
 mkdir -p "$payload/"{old,new}
@@ -21,26 +22,19 @@ sed -i 's/^Version: .*/Version: 99.0.0/' "$work/deb/DEBIAN/control"
 sed -i 's/"version": ".*"/"version": "99.0.0"/' "$work/deb/usr/lib/peerexec/package.json"
 dpkg-deb -Znone -b "$work/deb" "$payload/new" > /dev/null
 
-cat > "$payload/check.service" <<'UNIT'
+cat > "$units/check.service" <<'UNIT'
 [Unit]
 After=multi-user.target
 [Service]
 ExecStart=bash -c 'bash /payload/booted.sh 2>&1 | cat; code=$${PIPESTATUS[0]}; [ -e /run/rebooting ] && exec systemctl reboot; echo "guest: exit $$code"; systemctl poweroff -ff'
 StandardOutput=tty
 UNIT
-mke2fs -q -t ext4 -d "$root" "$work/disk" 2G > /dev/null
+mkdir -p "$units/graphical.target.wants"
+ln -s ../check.service "$units/graphical.target.wants/"
+# There is no udev to announce the console, and nobody to log in.
+ln -s /dev/null "$units/getty.target"
+mke2fs -q -t ext4 -d "$work/root" "$work/disk" 2G > /dev/null
 
 boot amd64 -drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" <<'INIT'
-set -e
-mount -t ext4 /dev/vda /root
-if [ ! -e /root/payload ]; then
-  cp -r /payload /root/
-  cp /payload/check.service /root/etc/systemd/system/
-  mkdir -p /root/etc/systemd/system/graphical.target.wants
-  ln -s ../check.service /root/etc/systemd/system/graphical.target.wants/
-  # There is no udev to announce the console, and nobody to log in.
-  ln -s /dev/null /root/etc/systemd/system/serial-getty@.service
-  ln -s /dev/null /root/etc/systemd/system/getty.target
-fi
-exec switch_root /root /sbin/init
+mount -t ext4 /dev/vda /root && exec switch_root /root /sbin/init
 INIT

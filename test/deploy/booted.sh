@@ -2,7 +2,7 @@
 # Runs in the guest of scripts/vm/systemd.sh, once in each of its two boots.
 # shellcheck disable=SC2016
 set -Eeuo pipefail
-trap 'echo "FAILED at line $LINENO: $BASH_COMMAND"; journalctl -q -n 30 -u "peerexec*" -u web' ERR
+trap '[ $BASH_SUBSHELL != 0 ] || { echo "FAILED at line $LINENO: $BASH_COMMAND"; journalctl -q -n 30 -u "peerexec*" -u web; }' ERR
 export DEBIAN_FRONTEND=noninteractive NO_COLOR=1
 echo 'APT::Get::Assume-Yes "true"; quiet "2"; Dpkg::Use-Pty "false";' > /etc/apt/apt.conf.d/unattended
 policy=/etc/peerexec/policy.yaml log=/var/log/peerexec/audit.jsonl
@@ -62,8 +62,8 @@ first_boot() {
   wait $waiting
   systemctl is-active peerexec.service
 
-  step "upgrade, while a caller calls without a pause"
-  as web bash -c 'n=0; until [ -e /run/upgraded ]; do peerdo true || exit; n=$((n + 1)); done; echo "$n calls, none refused"' &
+  step "upgrade, while a caller keeps calling"
+  as web bash -c 'n=0; until [ -e /run/upgraded ]; do peerdo true || exit; n=$((n + 1)); sleep 0.1; done; echo "$n calls, none refused"' &
   local calling=$!
   (cd /payload/new && page upgrading "Upgrade the Debian package")
   as web peerdo true

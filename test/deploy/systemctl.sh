@@ -32,7 +32,7 @@ case ${words[*]} in
     ;;
   'reload peerexec')
     : > /run/journal
-    bash -ec "$(lines ExecReload)" > /dev/null
+    bash -ec "$(lines ExecReload | sed 's/\$\$/$/')" > /dev/null
     await "grep -q reloaded /run/journal"
     ;;
   stop*peerexec.service*) stop ;;

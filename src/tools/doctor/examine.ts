@@ -1,4 +1,6 @@
+import { existsSync } from "node:fs";
 import { messageOf } from "../../wire/errors.js";
+import { INSTALLED_LOG, INSTALLED_POLICY } from "../host/installed.js";
 import { examineFiles } from "./files.js";
 import { about, type Finding, isRoot } from "./finding.js";
 import { examineKernel } from "./kernel.js";
@@ -19,6 +21,13 @@ export async function examine(target: Target): Promise<Finding[]> {
       findings.push(...service.findings, ...(await examineInstall()));
       settings = service.settings;
     }
+    if (!service && !listener && isSystems && existsSync(INSTALLED_POLICY))
+      settings = {
+        policy: INSTALLED_POLICY,
+        log: INSTALLED_LOG,
+        maxPolicySize: undefined,
+        reload: undefined,
+      };
     if (settings) findings.push(...(await examineFiles(settings, listener?.uid ?? 0)));
     else if (listener)
       findings.push(

@@ -24,7 +24,9 @@ const ancestorsOf = (path: string): string[] =>
 
 /** Where `require` looks from a package, short of the folders in $HOME that it also tries. */
 const searchFolders = (folder: string): string[] =>
-  (createRequire(`${folder}/`).resolve.paths("any") ?? []).filter((path) => path.endsWith("/node_modules"));
+  (createRequire(`${folder}/`).resolve.paths("any") ?? []).filter((path) =>
+    /\/(node_modules|lib\/node)$/.test(path),
+  );
 
 /** The package and all that it depends on, wherever npm put them. */
 function packageFolders(): string[] {
