@@ -53,6 +53,7 @@ void begin_control(struct link *link, const struct options *given) {
 }
 
 void name_job(struct slice name) {
+  clear(&id);
   put(&id, name);
   if (held(&id).size == 0) fail("the server gave the command no usable ID");
   renew_deadline();

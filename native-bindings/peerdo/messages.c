@@ -125,6 +125,14 @@ static bool parse_started(struct slice message, struct response *response) {
   return message.size == 0;
 }
 
+static bool parse_waiting(struct slice message, struct response *response) {
+  response->bytes = find_bytes(message, WAITING__ID);
+  response->approvers = find_bytes(message, WAITING__APPROVERS);
+  for (struct field field; next_field(&message, &field);)
+    if (field.number == WAITING__TIMEOUT_MS) response->timeout_ms = field.value;
+  return message.size == 0;
+}
+
 static bool parse_exit(struct slice message, struct response *response) {
   response->signal = signal_named(find_bytes(message, EXIT__SIGNAL));
   for (struct field field; next_field(&message, &field);) {
@@ -141,10 +149,11 @@ static bool parse_exit(struct slice message, struct response *response) {
 bool parse_response(struct slice message, struct response *response) {
   *response = (struct response){0};
   for (struct field field; next_field(&message, &field);)
-    if (field.number <= RUN_RESPONSE__STOPPED)
+    if (field.number <= RUN_RESPONSE__WAITING)
       *response = (struct response){.kind = field.number, .bytes = field.bytes};
   if (message.size > 0) return false;
   if (response->kind == RUN_RESPONSE__STARTED) return parse_started(response->bytes, response);
+  if (response->kind == RUN_RESPONSE__WAITING) return parse_waiting(response->bytes, response);
   if (response->kind == RUN_RESPONSE__EXIT) return parse_exit(response->bytes, response);
   if (response->kind == RUN_RESPONSE__STOPPED)
     response->signal = signal_named(find_bytes(response->bytes, STOPPED__SIGNAL));

@@ -116,10 +116,11 @@ struct terminal_state {
 
 struct response {
   uint64_t kind;      // A field of RunResponse, or 0 for one that is not known.
-  struct slice bytes; // Output, the names that are wanted, or the ID of `started`.
+  struct slice bytes; // Output, the names that are wanted, or the ID of `started` or `waiting`.
+  struct slice approvers;
   bool terminal, job_control, has_exit_code;
   int exit_code, signal; // `signal` is 0 for none, and -1 for a name that is not known.
-  uint64_t reason;
+  uint64_t reason, timeout_ms;
 };
 
 // Without `streams`, what Check needs.
@@ -144,6 +145,7 @@ struct order {
   struct terminal_state terminal; // For a resize, and for SIGCONT unless `rows` is 0.
 };
 void begin_control(struct link *link, const struct options *options);
+// From then on orders are sent. To a request that waits for approval, any signal is its withdrawal.
 void name_job(struct slice id);
 void give_order(struct order order);
 // Whether a SIGCONT still waits for its answer.
@@ -188,4 +190,5 @@ void print_escaped(FILE *file, struct slice text);
 __attribute__((format(printf, 1, 2))) void complain(const char *format, ...);
 __attribute__((format(printf, 1, 2))) _Noreturn void fail(const char *format, ...);
 void complain_of(const struct call *call);
+void tell_of_wait(const struct response *waiting);
 int finish_printing(void);

@@ -18,12 +18,14 @@ enum { OVERTAKEN_MS = 1000 };
 struct job {
   struct call *call;
   struct streams streams;
-  bool asked_for_values, started, has_terminal, has_job_control;
+  bool asked_for_values, waited, started, has_terminal, has_job_control;
   // Whether the command is in the foreground of its own terminal.
   bool has_keyboard;
   // A script stops at once, so `fg` can come before its command has stopped.
   bool stop_asked;
   int64_t overtaken_until;
+  struct terminal_state size_asked_for;
+  int last_forwarded;
   // Of the first message, if it is output.
   size_t written;
   // For each of the command's descriptors 1 and 2, why writing failed.
@@ -74,6 +76,7 @@ static void follow_stop(struct job *job, int signal) {
 
 static void on_signal(struct job *job, int signal) {
   if (is_forwarded(signal)) {
+    job->last_forwarded = signal;
     give_order((struct order){.kind = ORDER_SIGNAL, .number = signal});
   } else if (signal == SIGTSTP && !job->started) {
     stop_self(SIGTSTP, false);
@@ -92,7 +95,7 @@ static void on_signal(struct job *job, int signal) {
     settle_keyboard(job);
   } else if (signal != SIGWINCH) {
     die_of(signal);
-  } else if (job->has_terminal || !job->started) {
+  } else if (job->has_terminal) {
     give_order((struct order){.kind = ORDER_RESIZE, .terminal = describe_terminal(false, false)});
   }
 }
@@ -108,6 +111,24 @@ static void on_started(struct job *job, const struct response *response) {
   job->has_job_control = response->job_control;
   if (!job->has_job_control) job->has_keyboard = true;
   settle_keyboard(job);
+  if (!job->has_terminal) return;
+  // Minutes may have passed, perhaps in the background, where no SIGWINCH comes.
+  struct terminal_state size = describe_terminal(false, false);
+  if (size.rows != job->size_asked_for.rows || size.columns != job->size_asked_for.columns)
+    give_order((struct order){.kind = ORDER_RESIZE, .terminal = size});
+}
+
+static void before_start(struct job *job, const struct response *response) {
+  if (response->kind == RUN_RESPONSE__STARTED) {
+    on_started(job, response);
+  } else if (response->kind == RUN_RESPONSE__WANTED && !job->asked_for_values) {
+    job->asked_for_values = true;
+    put_values(job->call, response->bytes);
+  } else if (response->kind == RUN_RESPONSE__WAITING && !job->waited) {
+    job->waited = true;
+    name_job(response->bytes);
+    tell_of_wait(response);
+  }
 }
 
 static int exit_code_of(const struct job *job, const struct response *response) {
@@ -139,10 +160,7 @@ static int read_messages(struct job *job, struct response *response) {
     if (!parse_response(message, response)) fail("the server sent a malformed message");
     int number = number_of(response), target = number == 1 ? job->streams.output : 2;
     if (!job->started) {
-      if (response->kind == RUN_RESPONSE__STARTED) on_started(job, response);
-      if (response->kind != RUN_RESPONSE__WANTED || job->asked_for_values) continue;
-      job->asked_for_values = true;
-      put_values(job->call, response->bytes);
+      before_start(job, response);
     } else if (response->kind == RUN_RESPONSE__EXIT) {
       exit(exit_code_of(job, response));
     } else if (response->kind == RUN_RESPONSE__STOPPED) {
@@ -210,6 +228,7 @@ void run(struct link *link, struct call *call, const struct options *options, co
   struct job job = {.call = call, .streams = *streams, .has_keyboard = !streams->background};
   int signals = watch_signals(streams->terminal != NO_TERMINAL);
   begin_control(link, options);
+  if (streams->terminal) job.size_asked_for = describe_terminal(false, false);
   put_start(link, call, options, streams);
   open_call(&link->session, call, "Run");
   for (;;) {
@@ -244,5 +263,6 @@ void run(struct link *link, struct call *call, const struct options *options, co
     if (watched[SIGNALS].revents) take_signals(&job);
   }
   release_terminal();
+  if (call->status == STATUS_CANCELLED && job.last_forwarded && !job.started) die_of(job.last_forwarded);
   if (call->status == STATUS_OK) fail("the server ended the call without a result");
 }

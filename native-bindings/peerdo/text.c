@@ -95,6 +95,18 @@ void complain_of(const struct call *call) {
   print_line(NAMES[call->status], (struct slice){call->details, call->details_size});
 }
 
+void tell_of_wait(const struct response *waiting) {
+  uintmax_t ms = waiting->timeout_ms, seconds = ms / 1000 + (ms % 1000 >= 500);
+  uintmax_t amounts[] = {seconds / 3600, seconds / 60 % 60, seconds % 60};
+  char time[40] = "";
+  for (size_t i = 0, used = 0; i < COUNT(amounts); i++)
+    if (amounts[i]) used += snprintf(time + used, sizeof time - used, "%ju%c", amounts[i], "hms"[i]);
+  if (ms < 1000) snprintf(time, sizeof time, "%jums", ms);
+  struct slice who = waiting->approvers.size ? waiting->approvers : slice_of("another user");
+  complain("waiting for approval by %.*s (request %.*s, up to %s)", (int)who.size, who.data,
+           (int)waiting->bytes.size, waiting->bytes.data, time);
+}
+
 int finish_printing(void) {
   if (fflush(stdout) != 0 || ferror(stdout)) fail("cannot write to standard output");
   return 0;

@@ -47,6 +47,7 @@ test(
     ];
     const recordings = [
       ...(await Promise.all(commands.map((argv) => record(socket, argv)))),
+      response("waiting", { id: "1", approvers: "group ops", timeoutMs: 300_000 }).subarray(5),
       response("wanted", { variables: ["PATH", "X"] }).subarray(5),
     ].map((bytes, index) => {
       writeFileSync(`${folder}/${index}`, bytes);

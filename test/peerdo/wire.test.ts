@@ -150,6 +150,33 @@ test("a stop that SIGCONT has overtaken does not leave it stopped", async () => 
   expect((await client.done).code).toBe(4);
 });
 
+test.each([
+  [250, "250ms"],
+  [300_000, "5m"],
+  [90_061_000, "25h1m1s"],
+])("a wait for approval of %d ms is announced once, and a signal withdraws it", async (timeoutMs, shown) => {
+  const waiting = response("waiting", { id: "ask", approvers: "\x1b[2Jalice", timeoutMs });
+  const kills = [];
+  let run: ServerHttp2Stream;
+  const server = await mockServer({
+    Run(stream) {
+      run = stream;
+      answer(stream, waiting, waiting);
+      stream.removeAllListeners("wantTrailers");
+      stream.on("wantTrailers", () => stream.sendTrailers({ "grpc-status": "1" }));
+    },
+    Kill: (stream) => onMessages(stream, (bytes) => kills.push(KillRequest.decode(bytes)) && run.end()),
+  });
+  const client = server.start(["peerdo", "-t", "true"]);
+  await expect.poll(() => client.stderr).toContain("\n");
+  for (const signal of ["SIGWINCH", "SIGCONT", "SIGINT"]) client.child.kill(signal);
+  expect(await client.done).toMatchObject({
+    signal: "SIGINT",
+    stderr: `peerdo: waiting for approval by \\u001b[2Jalice (request ask, up to ${shown})\n`,
+  });
+  expect(kills).toMatchObject([{ id: "ask", signal: "SIGINT" }]);
+});
+
 test("a server without Check is asked for the folder that a relative path means", async () => {
   const folders = [];
   const Run = (stream) =>
