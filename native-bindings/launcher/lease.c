@@ -16,8 +16,9 @@ bool keep_lease(const struct request *request) {
 }
 
 // In the child, after the change of IDs: the kernel signals with the rights of whoever asked it to.
+// The owner changes first, since until then it is the daemon that gets the signal.
 bool die_with_lease(int fd) {
-  if (fcntl(fd, F_SETSIG, SIGKILL) != 0 || fcntl(fd, F_SETOWN, -getpid()) != 0) return false;
+  if (fcntl(fd, F_SETOWN, -getpid()) != 0 || fcntl(fd, F_SETSIG, SIGKILL) != 0) return false;
   errno = ETXTBSY;
   return fcntl(fd, F_GETLEASE) == F_RDLCK;
 }

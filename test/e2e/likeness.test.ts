@@ -5,9 +5,11 @@ import { describe, expect, test } from "vitest";
 import { landlockVersion } from "../../native-bindings/landlock.js";
 import { authorize } from "../../src/policy/index.js";
 import { begin, record } from "../exec/support.js";
+import { tracedTest } from "../exec/traced.js";
 import { callerWith, load, mapForWriting, OTHER, requestFor, sha256Of } from "../policy/support.js";
+import { descendantsOf } from "../strangers/support.js";
 import { SHELL, serve } from "../support/server.js";
-import { asUser, exec, NODE, rootTest, tempDir, testIf, UID } from "../support/system.js";
+import { asUser, exec, NODE, rootTest, start, tempDir, testIf, UID } from "../support/system.js";
 
 const env = { PATH: "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", HOME: "/" };
 const SCRIPTS = {
@@ -216,6 +218,23 @@ describe("a pinned command", () => {
     expect(() => fs.openSync(path, fs.constants.O_WRONLY | fs.constants.O_NONBLOCK)).toThrow("EAGAIN");
     await expect(begin([path], { commandFd: file.fd, hold: grant.hold })).rejects.toThrow("ETXTBSY");
     fs.closeSync(file.fd);
+  });
+
+  tracedTest("costs the daemon nothing if it is opened for writing while the command starts", async () => {
+    const [path, trace] = [write(`${ownFolder()}/lazy`, LAZY, OWNER), `${tempDir()}/trace`];
+    const { server, run } = await serving(pinning([path], { runAs: OWNER }));
+    await run(path);
+    const launchers = descendantsOf(server.pid).map((pid) => `-p${pid}`);
+    const slowly = ["-f", "-P", path, "--trace=fcntl", "--inject=fcntl:delay_exit=300ms"];
+    const tracer = start(["strace", "-o", trace, ...slowly, ...launchers]);
+    await expect
+      .poll(() => tracer.stderr.match(/attached/g)?.length)
+      .toBeGreaterThanOrEqual(launchers.length);
+    const starting = run(path).catch(() => {});
+    await expect.poll(() => fs.readFileSync(trace, "latin1")).toContain("F_SETSIG, SIGKILL");
+    await fs.promises.appendFile(path, "");
+    await starting;
+    expect((await run(path)).stdout).toBe("waiting\ngood\n");
   });
 
   test("can be written again once it has run", async () => {
