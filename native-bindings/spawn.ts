@@ -106,6 +106,12 @@ export function becomeSubreaper(): void {
   call("prctl", PROCESS.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0);
 }
 
+/** For good, and counted over the whole UID. It fails only where the hard limit is lower already. */
+export function limitThreads(most: number): void {
+  for (const offset of [0, 8]) scratch.setWord(offset, most);
+  attempt("setrlimit", PROCESS.RLIMIT_NPROC, scratch.address);
+}
+
 /** Not even a process of the same UID may then trace this one, or read its memory. */
 export function forbidTracing(): void {
   call("prctl", PROCESS.PR_SET_DUMPABLE, 0, 0, 0, 0);

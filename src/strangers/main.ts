@@ -1,8 +1,9 @@
 // The process that answers callers whom no rule names. The daemon starts it without rights, and passes
 // it their sockets unread: see src/server/helper/.
 import { receiveMessage } from "../../native-bindings/messages.js";
-import { forbidTracing } from "../../native-bindings/spawn.js";
+import { forbidTracing, limitThreads } from "../../native-bindings/spawn.js";
 import { identifyUnpinned, type Peer } from "../peer/peer.js";
+import { field, readProc } from "../peer/proc.js";
 import { Admission } from "../server/accept/admission.js";
 import { HEARTBEAT_MS, ORDER_BYTES, ORDERS_FD, Order, PROTOCOL } from "../server/helper/protocol.js";
 import type { ServerLimits } from "../server/limits.js";
@@ -13,12 +14,16 @@ import { WatchedSocket } from "../transport/watched-socket.js";
 import { strangersBackend } from "./backend.js";
 import { reporter } from "./reporter.js";
 
+/** A passed descriptor can hold the thread that closes it, and commands need the same cgroup's tasks. */
+const MAX_THREADS = 256;
+
 const [protocol, given = ""] = process.argv.slice(2);
 if (protocol !== String(PROTOCOL)) throw new Error("peerexec was upgraded; restart the daemon");
 const limits = JSON.parse(given) as ServerLimits;
 process.title = "peerexec-strangers";
 process.on("SIGUSR1", () => {});
 forbidTracing();
+limitThreads(MAX_THREADS);
 
 const report = reporter();
 const ids = new WeakMap<Peer, number>();
@@ -64,5 +69,13 @@ function obey(): void {
   else own.setServing(order === Order.serving);
 }
 
+function beat(): void {
+  void report({ kind: "alive", connection: 0 });
+  if (Number(field(readProc("/proc/self/status"), "Threads")[0]) < MAX_THREADS / 2) return;
+  // Soon it could close nothing more, and other strangers' pipes would stay open. An exit would wait.
+  process.stderr.write("Error: too many passed descriptors are slow to close\n");
+  process.kill(process.pid, "SIGKILL");
+}
+
 new WatchedSocket(ORDERS_FD, { readable: obey, failed: () => process.exit(0) }).resume();
-setInterval(() => report({ kind: "alive", connection: 0 }), HEARTBEAT_MS);
+setInterval(beat, HEARTBEAT_MS);

@@ -1,5 +1,5 @@
 // A helper that is killed, hung or lying costs strangers their answer, and nothing else.
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { landlockVersion } from "../../native-bindings/landlock.js";
@@ -73,6 +73,57 @@ rootTest("a hung helper is ended, and named callers are served meanwhile", async
   await expect.poll(() => server.daemon.stderr).toContain("it does not answer");
   await expect.poll(() => server.records("deny")).toMatchObject([LOST, LOST]);
 });
+
+rootTest(
+  "descriptors that are slow to close end the helper before they use up the service's tasks",
+  async () => {
+    const server = await serveNamed({ args: ["--first-request-timeout", "1m"] });
+    await silentConnection(STRANGER, server.socket);
+    const script = `
+import os, socket, struct, sys
+os.setuid(${STRANGER})
+sink = socket.socket(); sink.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+sink.bind(("127.0.0.1", 0)); sink.listen(1000)
+s = socket.socket(socket.AF_UNIX); s.connect(sys.argv[1])
+for batch in range(20):
+    held = [socket.create_connection(sink.getsockname()) for _ in range(20)]
+    for one in held:
+        one.send(bytes(16384), socket.MSG_DONTWAIT)
+        one.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 60))
+    socket.send_fds(s, [b"PRI * HTTP/2.0\\r\\n\\r\\nSM"[batch:batch + 1]], [one.fileno() for one in held])
+    for one in held: one.close()
+s.shutdown(socket.SHUT_WR)
+input()`;
+    const helper = helperOf(server);
+    expect(readFileSync(`/proc/${helper}/limits`, "latin1")).toMatch(/^Max processes +256 +256 /m);
+    start(["/usr/bin/python3", "-c", script, server.socket]);
+    await expect.poll(() => server.daemon.stderr).toContain("the helper for callers without a rule failed");
+    await expect.poll(() => isRunning(helper)).toBe(false);
+    expect(await server.runAs(STRANGER, ["true"])).toMatchObject(DENIED);
+    await expectUnharmed(server);
+  },
+);
+
+namespaceTest(
+  "the helper starts from a package in /node_modules, as in an image without a folder",
+  async () => {
+    const root = tempDir();
+    const mounts = `mount -t tmpfs -o mode=755 none ${root}
+    for top in /bin /dev /etc /lib* /proc /usr /$(echo ${root} | cut -d/ -f2); do
+      mkdir -p ${root}$top; mount --rbind $top ${root}$top
+    done
+    mkdir -p ${root}/node_modules/peerexec; mount --bind ${PACKAGE} ${root}/node_modules/peerexec`;
+    const moved = ([node, , ...args]) => [
+      "chroot",
+      root,
+      node,
+      "/node_modules/peerexec/bin/peerexec.cjs",
+      ...args,
+    ];
+    const server = await serveNamed({ wrap: (argv) => withMounts(mounts, moved(argv)) });
+    expect(await server.runAs(STRANGER, ["true"])).toMatchObject(DENIED);
+  },
+);
 
 namespaceTest("if the helper cannot start, strangers are disconnected and recorded", async () => {
   const server = await serveWithStandIn(`throw new Error("broken\\x1b[2J")`);

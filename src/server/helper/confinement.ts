@@ -20,7 +20,7 @@ const NODE_FD = 5;
 const TOP_FD = 6;
 const PACKAGE = fileURLToPath(new URL("../../../..", import.meta.url)).slice(0, -1);
 /** The folder that holds both the package and those that it needs. */
-const TOP = PACKAGE.split("/node_modules/")[0] ?? PACKAGE;
+const TOP = PACKAGE.split("/node_modules/")[0] || "/";
 
 export function mentions({ rules }: Policy, id: Uid): boolean {
   return rules.some(
