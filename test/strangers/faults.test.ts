@@ -3,8 +3,10 @@ import { readFileSync, writeFileSync } from "node:fs";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { landlockVersion } from "../../native-bindings/landlock.js";
+import { unusedId } from "../../src/server/helper/confinement.js";
 import { decodeReport, encodeReport } from "../../src/server/helper/protocol.js";
 import { namespaceTest, withMounts } from "../deploy/support.js";
+import { load } from "../policy/support.js";
 import {
   asUser,
   exec,
@@ -195,6 +197,13 @@ testIf(UID === 0 && landlockVersion() > 0, "needs root and Landlock")(
     await expect.poll(() => server.records("deny")[0]?.reason).toMatch(/^EACCES,EACCES,E[A-Z]+$/);
   },
 );
+
+test("the helper's ID is not one that the policy names as an approver or an admin", async () => {
+  const first = await unusedId(await load({ command: "/bin/true" }));
+  const rule = { command: "/bin/true", approval: { by: { users: [first] } } };
+  const policy = await load(rule, { admins: { groups: [first + 1] } });
+  expect(await unusedId(policy)).toBeGreaterThan(first + 1);
+});
 
 test("a report arrives as it was sent, and any other bytes are a report, too few, or an error", () => {
   const bytes = (maxLength) => fc.uint8Array({ maxLength }).map((array) => Buffer.from(array));

@@ -22,11 +22,10 @@ const PACKAGE = fileURLToPath(new URL("../../../..", import.meta.url)).slice(0, 
 /** The folder that holds both the package and those that it needs. */
 const TOP = PACKAGE.split("/node_modules/")[0] || "/";
 
-export function mentions({ rules }: Policy, id: Uid): boolean {
-  return rules.some(
-    ({ callers, runAs }) =>
-      [...callers.uids, ...callers.gids].includes(id) ||
-      runAs.some((one) => typeof one === "object" && (one.uid === id || one.gid === id)),
+export function mentions({ named, rules }: Policy, id: Uid): boolean {
+  return (
+    named.some(({ uids, gids }) => [...uids, ...gids].includes(id)) ||
+    rules.some(({ runAs }) => runAs.some((one) => typeof one === "object" && [one.uid, one.gid].includes(id)))
   );
 }
 
