@@ -90,12 +90,15 @@ function print({ decision, rules }: Explanation, policy: Policy): void {
     const taking = inherited.length > 0 ? ` with the caller's ${inherited.join(", ")}` : "";
     const held = capabilities ? ` (${showCapabilities(capabilities)})` : "";
     const keeping = keepChildren ? " and keeps its children" : "";
+    const { approval, fromFile } = decision.grant;
+    const given = fromFile.size > 0 ? `, given ${[...fromFile.keys()].join(", ")} from a file` : "";
+    const after = approval ? `, once ${approval.approvers} has approved` : "";
     const caveat =
       file.kind === "open"
         ? ""
         : `, but it ${file.kind === "not-found" ? "is missing here" : `cannot be run here: ${file.why}`}`;
     const text = escapeText(
-      `rule ${rule} runs ${command} as ${runAs.name}${held}${where}${taking}${keeping}${caveat}`,
+      `rule ${rule} runs ${command} as ${runAs.name}${held}${where}${taking}${given}${after}${keeping}${caveat}`,
     );
     process.stdout.write(`${paint("green", "allow", process.stdout)}: ${text}\n`);
   }
@@ -147,6 +150,8 @@ async function run(_first: unknown, _rest: unknown, options: Options, self: Comm
       runAs: as,
       cwd: cwd.toString(),
       inherited,
+      fromFile: [...decision.grant.fromFile.keys()],
+      approval: decision.grant.approval,
       capabilities,
       keepChildren,
       runnable: decision.file.kind === "open",

@@ -26,10 +26,11 @@ export async function readSecret(
   server: Uid,
   runAs: Uid,
 ): Promise<Buffer> {
-  const trail = await follow(path);
+  const trail = await follow(path).catch((error: unknown) => {
+    throw errnoOf(error) === "ENOENT" ? new Error("it does not exist") : error;
+  });
   if (!trail.stats.isFile()) throw new Error("it is not a regular file");
-  if (isOpenTo(caller, trail.path, trail.stats))
-    throw new Error(`it is open to the caller, UID ${caller.uid}`);
+  if (isOpenTo(caller, trail.path, trail.stats)) throw new Error("it is open to the caller");
   // The command's user may own the file, but no folder above it, where a link could lead to any file of root's.
   const writers = trail.writers.filter(({ path, who }) => path !== trail.path || who !== runAs);
   const stranger = strangerAmong(writers, [server]);
@@ -53,8 +54,7 @@ export async function readFileValues(grant: Grant, caller: Credentials, server: 
     try {
       values.set(name, await readSecret(path, caller, server, grant.runAs.uid));
     } catch (error) {
-      const why = errnoOf(error) === "ENOENT" ? "it does not exist" : messageOf(error);
-      return { values: new Map(), fault: `${name} from ${path}: ${why}` };
+      return { values: new Map(), fault: `${name} from ${path}: ${messageOf(error)}` };
     }
   }
   return { values };

@@ -9,6 +9,7 @@ import { type Rule, trustedWriters } from "../../policy/rules.js";
 import { STEERING } from "../../policy/variables.js";
 import { lintEscapes, lintPatterns, lintSteering, otherUser } from "./escapes.js";
 import { lintHabits } from "./habits.js";
+import { lintApproval, lintSecrets } from "./lint-approval.js";
 import { lintCapabilities } from "./lint-capabilities.js";
 import { lintCommands, lintFolders, programNames, writersOfFolder } from "./lint-files.js";
 import { lintSandbox } from "./lint-start.js";
@@ -102,6 +103,8 @@ export async function lint(policy: Policy, serverUser: "given" | "assumed"): Pro
       ].flatMap((check) => check(rule)),
       ...lintCallers(rule, perhapsRoot),
       ...lintOrder(policy, rule, order),
+      ...lintApproval(policy, rule, order),
+      ...(await lintSecrets(policy, rule)),
       ...(await lintCommands(rule, policy.server.uid)),
       ...(await lintCommandFolders(rule, policy.server)),
       ...(await lintFolders(rule, policy.server.uid)),

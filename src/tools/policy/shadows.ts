@@ -45,6 +45,7 @@ function coversVariables(wide: Rule, narrow: Rule): boolean {
   // A pattern leaves out what its own rule sets.
   const setsMore = [...wide.env.set.keys()].some((name) => !narrow.env.set.has(name));
   const names = valuesOf(narrow.env.allow) ?? [];
+  if (wide.env.fromFile.size > 0 && names.length > 0) return false;
   return (
     hasAll(valuesOf(wide.env.allow) ?? [], names) && !(setsMore && names.some((name) => name.endsWith("*")))
   );

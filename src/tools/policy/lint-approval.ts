@@ -1,0 +1,78 @@
+// Warnings about approvals that nobody can give or that a caller can avoid, and about `env.fromFile`.
+import { NO_ID } from "../../policy/accounts.js";
+import { readSecret } from "../../policy/files/secret.js";
+import { commandsOf, spellingsOf } from "../../policy/lookup.js";
+import type { Policy } from "../../policy/policy.js";
+import { type Problem, warningAt } from "../../policy/problems.js";
+import type { Callers, Rule } from "../../policy/rules.js";
+import { errnoOf, messageOf } from "../../wire/errors.js";
+import { coversArgs } from "./covers-args.js";
+
+const meet = <T>(some: readonly T[], others: readonly T[]): boolean =>
+  some.some((one) => others.includes(one));
+
+const shareCallers = (a: Callers, b: Callers): boolean =>
+  a.anyone || b.anyone || meet(a.uids, b.uids) || meet(a.gids, b.gids);
+
+const spellings = (rule: Rule): string[] =>
+  commandsOf(rule).flatMap((command) => spellingsOf(command, rule.searchPath));
+
+const usersOf = ({ runAs }: Rule): (string | number)[] =>
+  runAs.map((one) => (one === "caller" ? one : one.uid));
+
+/** A request that a rule does not wholly permit goes on to the next. */
+function isWayRound(later: Rule, rule: Rule): boolean {
+  return (
+    !later.approval &&
+    shareCallers(later.callers, rule.callers) &&
+    (later.runAsAnyone || meet(usersOf(later), usersOf(rule))) &&
+    meet(spellings(later), spellings(rule)) &&
+    coversArgs(later.args, rule.args)
+  );
+}
+
+export function lintApproval({ rules }: Policy, rule: Rule, order: number): Problem[] {
+  const { name, at, callers, approval } = rule;
+  if (!approval) return [];
+  const warn = (what: string, hint: string): Problem => warningAt(at, `rule ${name}: ${what}`, hint);
+  const { anyone, uids, gids } = approval.by;
+  const problems: Problem[] = [];
+  const isAlone = uids.length === 0 || callers.uids.some((caller) => uids.every((uid) => uid === caller));
+  if (anyone) {
+    problems.push(warn("anyone may approve it", "one person may command several UIDs; name users or groups"));
+  } else if (gids.length === 0 && isAlone) {
+    problems.push(
+      warn("it has no approver but its caller, who may not answer", "name another in approval.by"),
+    );
+  }
+  const way = rules.slice(order + 1).find((later) => isWayRound(later, rule));
+  if (way) {
+    const hint = "a caller gets there by asking for anything that this rule does not permit; narrow that one";
+    problems.push(warn(`rule ${way.name} permits the same without approval`, hint));
+  }
+  return problems;
+}
+
+export async function lintSecrets({ server }: Policy, rule: Rule): Promise<Problem[]> {
+  const { name, at, env, callers, runAs, runAsAnyone, args } = rule;
+  if (env.fromFile.size === 0) return [];
+  const problems = new Map<string, Problem>();
+  const warn = (what: string, hint?: string): void =>
+    void problems.set(what, warningAt(at, `rule ${name}: ${what}`, hint));
+  if (args === "any")
+    warn("with any arguments, a caller may get it to print its secret", "spell out the arguments");
+  if (runAsAnyone) warn("its secret goes to any account that a caller names", "give runAs a user of its own");
+  const [first] = runAs;
+  const owner = first && first !== "caller" ? first.uid : NO_ID;
+  for (const [variable, path] of env.fromFile) {
+    for (const uid of callers.uids.length > 0 ? callers.uids : [NO_ID]) {
+      const caller = { pid: 0, uid, gid: NO_ID, groups: callers.gids };
+      await readSecret(path, caller, server.uid, owner).catch((error: unknown) => {
+        // Whoever checks a policy need not be able to read its secrets.
+        if (errnoOf(error) !== "EACCES")
+          warn(`requests are denied over ${variable} from ${path}: ${messageOf(error)}`);
+      });
+    }
+  }
+  return [...problems.values()];
+}
