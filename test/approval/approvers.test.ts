@@ -1,5 +1,7 @@
+import { writeFileSync } from "node:fs";
 import { expect } from "vitest";
 import { Code } from "../../src/wire/errors.js";
+import { UNTIL_TOLD } from "../clients/shell.js";
 import { SHELL } from "../support/server.js";
 import { asUser, exec, NODE, rootTest, start } from "../support/system.js";
 import { AGENT, APPROVER, GUARDED, OPS, OTHER, STRANGER, serveApproval } from "./support.js";
@@ -72,7 +74,7 @@ rootTest("no command of the server approves, nor what it leaves behind or has st
     ["-u", `${OTHER}`, "sh", "-c", relayed],
   ]) {
     const { stdout } = await exec(asUser(AGENT, server.peerdo(...words)));
-    expect(stdout).toContain("descends from a command of this server");
+    expect(stdout).toContain("descends from a peerexec command");
   }
   expect(await (await server.client()).pending()).toMatchObject([{ id }]);
 });
@@ -111,4 +113,16 @@ rootTest("a watcher hears of each request once, and of its end", async () => {
   await server.reload([{ ...GUARDED, approval: { by: { users: [OTHER] } } }]);
   await next;
   expect((await lines.done).code).toBe(1);
+});
+
+rootTest("nor does a child that was kept over a restart", async () => {
+  const old = await serveApproval({ rules: [{ ...SHELL, runAs: String(APPROVER), keepChildren: true }] });
+  const { dir } = old;
+  const script = `(sh -c '${UNTIL_TOLD}' sh ${dir}; ${old.command("pending").join(" ")}) 2>&1 &`;
+  const kept = exec(asUser(AGENT, old.peerdo("sh", "-c", script)));
+  await expect.poll(() => old.records("exit")).toHaveLength(1);
+  await old.stop();
+  await serveApproval({ dir });
+  writeFileSync(`${dir}/go`, "");
+  expect((await kept).stdout).toContain("descends from a peerexec command");
 });

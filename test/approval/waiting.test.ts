@@ -3,7 +3,7 @@ import { chmodSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } 
 import { expect } from "vitest";
 import { Code } from "../../src/wire/errors.js";
 import { exchange, SHELL, startMessage, stdinMessage } from "../support/server.js";
-import { asUser, exec, rootTest } from "../support/system.js";
+import { asUser, exec, NODE, PACKAGE, rootTest } from "../support/system.js";
 import { AGENT, APPROVER, GUARDED, OPS, OTHER, serveApproval } from "./support.js";
 
 const FOR_ROOT = { ...GUARDED, callers: { users: [0] } };
@@ -90,7 +90,7 @@ rootTest(
     expect((await expired.caller.done).code).toBe(126);
     expect((await server.denialOf(expired.id)).reason).toBe("expired: nobody approved it within 100ms");
 
-    for (const line of [server.command("run", "echo")]) {
+    for (const line of [server.command("run", "echo"), server.peerdo("echo")]) {
       const { caller, id } = await server.ask(line);
       await expect.poll(() => caller.stderr).toContain(id);
       caller.child.kill("SIGINT");
@@ -206,3 +206,16 @@ rootTest(
     await expect.poll(pipes).toBe(before);
   },
 );
+
+rootTest("a caller's death ends the wait although a child still holds its socket", async () => {
+  const server = await serveApproval();
+  const script = `import { spawn } from "node:child_process"; import { readdirSync, readlinkSync } from "node:fs";
+    const sockets = () => readdirSync("/proc/self/fd").filter((fd) => { try { return /^socket/.test(readlinkSync("/proc/self/fd/" + fd)) } catch {} });
+    const { connect } = await import("${PACKAGE}/dist/src/index.js");
+    const before = sockets();
+    const client = await connect("${server.socket}");
+    const stdio = [0, 1, 2, ...sockets().filter((fd) => !before.includes(fd)).map(Number)];
+    await client.run("echo", [], { onWaiting() { spawn("sleep", ["5"], { stdio }); process.kill(process.pid, "SIGKILL") } })`;
+  const { id } = await server.ask([NODE, "--input-type=module", "-e", script]);
+  expect((await server.denialOf(id)).reason).toMatch(/the process that connected has exited/);
+});

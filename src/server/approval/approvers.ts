@@ -29,7 +29,7 @@ function requireOutsider({ pid }: CallerFacts): void {
   } catch (error) {
     throw denied(`cannot tell whether this server started the approver: ${messageOf(error)}`);
   }
-  if (isOurs) throw denied("a process that descends from a command of this server is no approver");
+  if (isOurs) throw denied("a process that descends from a peerexec command is no approver");
 }
 
 /** The requests of this approver's rules, its own among them. Act on them in the same turn. */

@@ -1,14 +1,18 @@
 // The daemon and its launchers are subreapers, so whatever a command starts stays the daemon's descendant,
-// through setsid and double forks alike, and also if its launcher is killed.
+// through setsid and double forks alike, and also if its launcher is killed. Children that are kept
+// over a restart still have their launcher above them.
 import type { Pid } from "../../../native-bindings/ids.js";
 import { field, readProc } from "../../peer/proc.js";
 
 const MAX_DEPTH = 1024;
+/** Whoever takes this name falsely only shuts out its own descendants. */
+const LAUNCHER = "peerexec-launch";
 
-function parentOf(pid: Pid): Pid {
-  const [parent = ""] = field(readProc(`/proc/${pid}/status`), "PPid");
+function statusOf(pid: Pid): { parent: Pid; isLauncher: boolean } {
+  const status = readProc(`/proc/${pid}/status`);
+  const [parent = ""] = field(status, "PPid");
   if (!/^\d+$/.test(parent)) throw new Error("a status in /proc cannot be understood");
-  return Number(parent);
+  return { parent: Number(parent), isLauncher: field(status, "Name")[0] === LAUNCHER };
 }
 
 /**
@@ -18,9 +22,9 @@ function parentOf(pid: Pid): Pid {
 export function descendsFromServer(pid: Pid, depth = 0): boolean {
   if (pid === 0 || pid === process.pid) return pid !== 0;
   if (depth > MAX_DEPTH) throw new Error("it has too many ancestors");
-  const parent = parentOf(pid);
-  if (descendsFromServer(parent, depth + 1)) return true;
+  const { parent, isLauncher } = statusOf(pid);
+  if (isLauncher || descendsFromServer(parent, depth + 1)) return true;
   // If the child still names it, the parent has lived all the while, and its PID was not another's.
-  if (parentOf(pid) !== parent) throw new Error("an ancestor has just exited");
+  if (statusOf(pid).parent !== parent) throw new Error("an ancestor has just exited");
   return false;
 }

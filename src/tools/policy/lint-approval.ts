@@ -70,7 +70,7 @@ export async function lintSecrets({ server }: Policy, rule: Rule): Promise<Probl
       await readSecret(path, caller, server.uid, owner).catch((error: unknown) => {
         // Whoever checks a policy need not be able to read its secrets.
         if (errnoOf(error) !== "EACCES")
-          warn(`requests are denied over ${variable} from ${path}: ${messageOf(error)}`);
+          warn(`on this machine, requests are denied over ${variable} from ${path}: ${messageOf(error)}`);
       });
     }
   }

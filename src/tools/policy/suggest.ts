@@ -129,10 +129,17 @@ export async function suggest(records: AsyncIterable<AuditRecord>): Promise<Sugg
   const skipped = new Map<string, number>();
   const skip = (cause: string): void => void skipped.set(cause, (skipped.get(cause) ?? 0) + 1);
   let room = MAX_DRAFT_BYTES;
+  const asked = new Set<string>();
   for await (const record of records) {
+    if (record.event === "ask") asked.add(record.id);
+    const hasWaited = (record.event === "allow" || record.event === "deny") && asked.delete(record.id);
     if (record.event !== "deny" || record.status !== "PermissionDenied" || !record.caller) continue;
     if (!asksForCommand(record)) continue;
-    const rule = await ruleFor(record, record.caller.uid);
+    // A draft would be the same rule without its approval or its secret.
+    const hasRule = hasWaited || record.rejectedBy || record.reason.includes("env.fromFile");
+    const rule = hasRule
+      ? "a rule with approval or env.fromFile refused them"
+      : await ruleFor(record, record.caller.uid);
     if (typeof rule === "string") {
       skip(rule);
       continue;

@@ -180,6 +180,14 @@ describe("policy suggest", () => {
     return save(records.map((record) => `${JSON.stringify(record)}\n`).join(""));
   }
 
+  test("drafts nothing for what an approver did not want", async () => {
+    const ask = { event: "ask", id: "expired", argv: ["echo"], rule: "r", runAs: { uid: 0 } };
+    const log = logOf(ask, { id: "expired", argv: ["echo"] }, { argv: ["echo"], rejectedBy: { uid: OTHER } });
+    const { stdout, stderr } = await policy("suggest", log);
+    expect(stdout).not.toContain("command:");
+    expect(stdout + stderr).toContain("a rule with approval");
+  });
+
   test("drafts rules that allow what was denied, and nothing next to it", async () => {
     const log = logOf(
       { argv: ["echo", "a", "x"] },
