@@ -29,7 +29,7 @@ const IDENTIFYING = anyOf("USER LOGNAME SUDO_.* PEEREXEC_.*");
 /** As sudo's env_check: libc reads the file that such a value names, and an old bash takes `() ` for code. */
 function isUnsafe(name: string, value: Buffer): boolean {
   const text = value.toString("latin1");
-  if (text.startsWith("() ")) return true;
+  if (text.startsWith("()")) return true;
   if (name === "TZ") return /^:?\/|\.\.|[^!-~]/.test(text);
   return /^(LANG|LANGUAGE|LINGUAS|LC_.*|(COLOR)?TERM)$/.test(name) && /[/%]/.test(text);
 }

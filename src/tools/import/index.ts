@@ -40,6 +40,8 @@ export async function importSudoers(paths: readonly string[]): Promise<Imported>
   const { statements, files } = readSudoers(paths, report);
   const world = await worldOf(statements, wholeFile(paths[0] ?? ""), report);
   const outcomes = grantsIn(world, report);
+  if (outcomes.length === 0)
+    report.note(wholeFile(paths[0] ?? ""), "no line grants anything, so the policy has no rules");
   const grants = outcomes.flatMap((outcome) => outcome.grants);
   const rules = rulesFor(grants);
   const isOrderVital = grants.some(({ yields }) => yields);

@@ -1,5 +1,7 @@
+import { spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
-import { peerexec } from "../../support/system.js";
+import { afterMounting } from "../../policy/support.js";
+import { CLI, peerexec, testIf, UID } from "../../support/system.js";
 import { folderWith } from "./support.js";
 
 const KEPT = "nobody ALL = NOPASSWD: /bin/echo hello\n";
@@ -34,4 +36,14 @@ test("a file that cannot be read exits 2 without a policy", async () => {
     stdout: "",
     stderr: expect.stringContaining("-:2:7: error: expected a host"),
   });
+});
+
+testIf(
+  UID === 0 && spawnSync("unshare", ["--mount", "test", "-d", "/etc/sudoers.d"]).status === 0,
+  "needs root, a mount namespace and /etc/sudoers.d",
+)("a file of /etc/sudoers.d comes with a note on the others, and not at all if sudo skips it", async () => {
+  const mount = `mount --bind ${folderWith({ web: KEPT, "web.dpkg-old": KEPT })} /etc/sudoers.d`;
+  const said = (name) => afterMounting(mount, [...CLI, "policy", "import", `/etc/sudoers.d/${name}`]);
+  expect(await said("web")).toContain("note: sudo also applies /etc/sudoers");
+  expect(await said("web.dpkg-old")).toMatch(/^\/etc\/sudoers.d\/web.dpkg-old: error: sudo skips/);
 });

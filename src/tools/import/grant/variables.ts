@@ -4,16 +4,8 @@ import type { Applying } from "./settings.js";
 
 /** sudo's own env_check. peerexec checks the values of these in the same way, and of no others. */
 const CHECKED = ["LANG", "LANGUAGE", "LC_*", "LINGUAS", "TERM", "COLORTERM", "TZ"];
-/** sudo's own env_keep, without those that steer a program: PATH, PS1, PS2 and KRB5CCNAME. */
-const KEPT = [
-  "COLORS",
-  "DISPLAY",
-  "HOSTNAME",
-  "LS_COLORS",
-  "XAUTHORITY",
-  "XAUTHORIZATION",
-  "XDG_CURRENT_DESKTOP",
-];
+/** What every sudo 1.9 has in env_keep, without those that steer a program: PATH, PS1, PS2 and KRB5CCNAME. */
+const KEPT = ["COLORS", "DISPLAY", "HOSTNAME", "LS_COLORS", "XAUTHORITY", "XAUTHORIZATION"];
 
 /** What is on a list for every request, and what is for any. */
 interface List {

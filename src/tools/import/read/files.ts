@@ -1,7 +1,7 @@
 // Reads files and folders, and those that they include, into one list in the order that sudo would see.
 import { closeSync, openSync, readdirSync, readSync, type Stats, statSync } from "node:fs";
 import { hostname } from "node:os";
-import { dirname, isAbsolute, join, resolve } from "node:path";
+import { basename, dirname, isAbsolute, join, resolve } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { type Place, type Source, wholeFile } from "../../../policy/problems.js";
 import type { Report } from "../report.js";
@@ -13,6 +13,9 @@ const MAX_BYTES = 1 << 20;
 /** Each file counts for this much at least, which bounds their number too. */
 const MIN_BYTES = 256;
 const MAX_DEPTH = 128;
+const INSTALLED_FOLDER = "/etc/sudoers.d";
+const SKIPPED = /\.|~$/;
+const SKIPPED_WHY = 'sudo skips a name that has a "." or ends with "~"';
 
 export interface Sudoers {
   readonly statements: readonly Statement[];
@@ -108,9 +111,8 @@ export function readSudoers(paths: readonly string[], report: Report): Sudoers {
     for (const name of names.sort((a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b)))) {
       const path = join(folder, name);
       if (!onDisk(at, path, () => statSync(path, { throwIfNoEntry: false }))?.isFile()) continue;
-      if (!/\.|~$/.test(name)) readFile(path, at, owner);
-      else if (!name.startsWith("."))
-        report.note(wholeFile(path), 'not read: sudo skips a name that has a "." or ends with "~"');
+      if (!SKIPPED.test(name)) readFile(path, at, owner);
+      else if (!name.startsWith(".")) report.note(wholeFile(path), `not read: ${SKIPPED_WHY}`);
     }
   }
 
@@ -118,13 +120,16 @@ export function readSudoers(paths: readonly string[], report: Report): Sudoers {
     const at = wholeFile(path);
     const stats = path === "-" ? undefined : onDisk(at, path, () => statSync(path));
     if (stats?.isDirectory()) readFolder(path, at, stats.uid);
-    else readFile(path, at);
+    else if (dirname(resolve(path)) !== INSTALLED_FOLDER) readFile(path, at);
+    // As in /etc/sudoers.d/*, which would bring back what an editor or an upgrade has put aside.
+    else if (SKIPPED.test(basename(path))) refuse(at, SKIPPED_WHY, "leave it out, or import a copy");
+    else readFile(path, at, 0);
   }
   if (files.size === 0) {
-    const hint = 'sudo skips a name that has a "." or ends with "~"; give such a file by its own path';
+    const hint = `${SKIPPED_WHY}; give such a file by its own path`;
     refuse(wholeFile(paths[0] ?? ""), "the folder has no file that sudo would read", hint);
   }
-  const part = paths.find((path) => /^\/etc\/sudoers\.d(\/|$)/.test(resolve(path)));
+  const part = paths.find((path) => `${resolve(path)}/`.startsWith(`${INSTALLED_FOLDER}/`));
   if (part && !paths.some((path) => resolve(path) === "/etc/sudoers"))
     report.note(
       wholeFile(part),

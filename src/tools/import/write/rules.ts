@@ -149,6 +149,8 @@ function nameFor(
   const slug = distinct(
     parts
       .join(" ")
+      .normalize("NFKD")
+      .replace(/\p{M}/gu, "")
       .toLowerCase()
       .match(/[a-z0-9]+/g) ?? ["rule"],
   ).join("-");
