@@ -7,7 +7,8 @@ import { exec, NODE, PACKAGE, tempDir, testIf, UID } from "../../support/system.
 const FILES = Number(process.env.PEEREXEC_SUDOERS_FILES ?? 20);
 const SEED = Number(process.env.PEEREXEC_SUDOERS_SEED ?? 1);
 // In a session of its own there is no terminal, which would satisfy requiretty.
-const ISOLATE = "unshare --mount --net --uts --pid --kill-child --mount-proc setsid".split(" ");
+const ISOLATE =
+  "setpriv --pdeathsig KILL unshare --mount --net --uts --pid --kill-child --mount-proc setsid".split(" ");
 
 const sudoTest = testIf(
   UID === 0 &&
