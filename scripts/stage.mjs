@@ -1,8 +1,17 @@
 // Other users often cannot read a checkout, or a Node under a home folder. Whatever runs peerexec
 // under several UIDs (tests, soak, benchmark) does so from a copy that everyone can read.
 import { execFileSync } from "node:child_process";
-import { chmodSync, copyFileSync, existsSync, mkdtempSync, readFileSync, symlinkSync } from "node:fs";
+import {
+  chmodSync,
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  symlinkSync,
+} from "node:fs";
 import { tmpdir } from "node:os";
+import { resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 
 const root = fileURLToPath(new URL("..", import.meta.url));
@@ -11,6 +20,15 @@ const root = fileURLToPath(new URL("..", import.meta.url));
 export function runtimeFolders() {
   const { packages } = JSON.parse(readFileSync(`${root}package-lock.json`, "utf8"));
   return Object.keys(packages).filter((path) => path && !packages[path].dev && existsSync(root + path));
+}
+
+function copyNode(folder) {
+  if (!process.config.variables.node_shared) return copyFileSync(process.execPath, `${folder}/node`);
+  // One that is built as a library, as conda-forge's is, looks for that in ../lib.
+  mkdirSync(`${folder}/runtime/bin`, { recursive: true });
+  copyFileSync(process.execPath, `${folder}/runtime/bin/node`);
+  symlinkSync(resolve(process.execPath, "../../lib"), `${folder}/runtime/lib`);
+  symlinkSync("runtime/bin/node", `${folder}/node`);
 }
 
 /** Copies the built package, its runtime packages and Node (as `node`). The caller removes the folder. */
@@ -29,8 +47,7 @@ export function stagePackage() {
   const folder = mkdtempSync(`${tmpdir()}/peerexec-package-`);
   const present = parts.filter((part) => existsSync(root + part));
   execFileSync("cp", ["-rL", "--parents", ...present, folder], { cwd: root });
-  // One that is built as a library, as conda-forge's is, finds that by its own place.
-  (process.config.variables.node_shared ? symlinkSync : copyFileSync)(process.execPath, `${folder}/node`);
+  copyNode(folder);
   execFileSync("chmod", ["-R", "go=u,go-w", folder]);
   chmodSync(folder, 0o755);
   return folder;

@@ -9,7 +9,7 @@ import { describePeerdo } from "../tools/manual/peerdo.js";
 import { examples } from "./output.js";
 
 /** A key press must not hang on a server that does. */
-const PATIENCE_MS = 3000;
+const PATIENCE_MS = 5000;
 
 const askServer: Asker = (flags) => {
   async function ask<T>(
@@ -31,6 +31,7 @@ const askServer: Asker = (flags) => {
   return {
     rules: () => ask((client, options) => client.list(options)),
     jobs: () => ask((client, options) => client.ps(options)),
+    pending: () => ask((client, options) => client.pending(options)),
   };
 };
 

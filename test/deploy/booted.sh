@@ -1,17 +1,18 @@
 #!/usr/bin/env bash
 # Runs in the guest of scripts/vm/systemd.sh, once in each of its two boots.
 # shellcheck disable=SC2016
-set -Eeuo pipefail
-trap '[ $BASH_SUBSHELL != 0 ] || { echo "FAILED at line $LINENO: $BASH_COMMAND"; journalctl -q -n 30 -u "peerexec*" -u web; }' ERR
+set -Euo pipefail
+# A boot takes long, so a failure is noted and the rest still runs.
+trap '[ $BASH_SUBSHELL != 0 ] || { echo "FAILED at line $LINENO: $BASH_COMMAND" | tee -a /root/failures; journalctl -q -n 8 -u "peerexec*" -u web; }' ERR
 export DEBIAN_FRONTEND=noninteractive NO_COLOR=1
 echo 'APT::Get::Assume-Yes "true"; quiet "2"; Dpkg::Use-Pty "false";' > /etc/apt/apt.conf.d/unattended
 policy=/etc/peerexec/policy.yaml log=/var/log/peerexec/audit.jsonl
 
 step() { printf '\n== %s\n' "$*"; }
 page() { bash /payload/run-page.sh "/payload/docs/$1.md" "${@:2}"; }
-as() { setpriv --reuid="$1" --regid="$(id -g "$1")" --clear-groups "${@:2}"; }
+as() { timeout 120 setpriv --reuid="$1" --regid="$(id -g "$1")" --clear-groups "${@:2}"; }
 property() { systemctl show --value -p "$2" "$1"; }
-await() { for _ in $(seq 600); do ! eval "$1" || return 0; sleep 0.5; done; return 1; }
+await() { for _ in $(seq 200); do ! eval "$1" || return 0; sleep 0.5; done; return 1; }
 # says PATTERN COMMAND...: the command prints this, however it exits.
 says() { local said; said=$("${@:2}" 2>&1 || true); echo "$said"; [[ $said =~ $1 ]]; }
 
@@ -20,7 +21,8 @@ first_boot() {
   [ -z "$(command -v node)" ]
   local sudo_before
   sudo_before=$(sha256sum "$(command -v sudo)")
-  (cd /payload/old && page getting-started "Install on Debian or Ubuntu")
+  cd /payload/old || exit
+  page getting-started "Install on Debian or Ubuntu"
   systemctl is-enabled peerexec.socket
   systemctl is-active peerexec.service
   [ "$(sha256sum "$(command -v sudo)")" = "$sudo_before" ]
@@ -65,7 +67,8 @@ first_boot() {
   step "upgrade, while a caller keeps calling"
   as web bash -c 'n=0; until [ -e /run/upgraded ]; do peerdo true || exit; n=$((n + 1)); sleep 0.1; done; echo "$n calls, none refused"' &
   local calling=$!
-  (cd /payload/new && page upgrading "Upgrade the Debian package")
+  cd /payload/new || exit
+  page upgrading "Upgrade the Debian package"
   as web peerdo true
   touch /run/upgraded
   wait $calling
@@ -117,3 +120,4 @@ second_boot() {
 }
 
 if [ -e /root/rebooted ]; then second_boot; else first_boot; fi
+[ ! -e /root/failures ] || { cat /root/failures; exit 1; }

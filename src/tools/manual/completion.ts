@@ -1,7 +1,7 @@
 // What may follow on a command line, going by the commands' definitions and by what the server permits.
 import { basename } from "node:path";
 import type { Argument, Command, Option } from "commander";
-import type { JobInfo, RuleInfo } from "../../client/types.js";
+import type { JobInfo, PendingRequest, RuleInfo } from "../../client/types.js";
 import { escapeText, showArgv } from "../../text/escape.js";
 
 export const SHELLS = ["bash", "zsh", "fish"] as const;
@@ -15,6 +15,7 @@ export interface Candidate {
 export type Asker = (flags: ReadonlyMap<string, string>) => {
   rules(): Promise<readonly RuleInfo[]>;
   jobs(): Promise<readonly JobInfo[]>;
+  pending(): Promise<readonly PendingRequest[]>;
 };
 
 interface Line {
@@ -55,24 +56,48 @@ function read(top: Command, words: readonly string[]): Line {
   return { command, flags, operands, awaiting, takesOptions };
 }
 
-/** The words that a rule's argument spells out, as `list` shows it; undefined if it takes others too. */
-function choicesIn(shown: string): string[] | undefined {
-  const [, several, one] = /^(?:\{([^{}<>"' ]+)\}|([^{}<>[\]"' |]+?))(?:\.\.\.)?$/.exec(shown) ?? [];
-  return (several ?? one)?.split("|");
+/** One matcher of a rule, read back from the words that `list` has for it. */
+interface Part {
+  readonly words: readonly string[];
+  /** It takes more than the words that it spells out. */
+  readonly isOpen: boolean;
+  readonly isPath: boolean;
+  readonly optional: boolean;
+  readonly repeat: boolean;
 }
 
-/** Undefined where a rule takes more than it spells out. */
-function nextArguments({ args }: RuleInfo, typed: readonly string[]): string[] | undefined {
-  let at = 0;
+function partOf(shown: string): Part {
+  const isAnything = shown === "<any arguments>";
+  const inner = shown.replace(/^\[(.*)\]$/s, "$1");
+  const one = inner.replace(/\.\.\.$/, "");
+  const isFlags = inner !== shown && one.startsWith("-");
+  const spelt = /^(?:\{([^{}<>"' ]+)\}|([^{}<>"' ]+))$/.exec(one);
+  return {
+    words: (spelt?.[1] ?? spelt?.[2])?.split("|") ?? (isFlags ? (one.match(/(?<=^|\|)-[\w-]+/g) ?? []) : []),
+    isOpen: !spelt,
+    isPath: /^<(any|path under)/.test(one),
+    optional: inner !== shown || isAnything,
+    repeat: one !== inner || isAnything || (isFlags && /[| ]/.test(one)),
+  };
+}
+
+/** The parts that may take the argument after those typed. */
+function nextParts({ args }: RuleInfo, typed: readonly string[]): Part[] {
+  const parts = args.map(partOf);
+  const from = (at: number): Part[] => {
+    const part = parts[at];
+    return part ? [part, ...(part.optional ? from(at + 1) : [])] : [];
+  };
+  let next = from(0);
   for (const word of typed) {
-    const shown = args[at];
-    if (shown === undefined || choicesIn(shown)?.includes(word) === false) return [];
-    // Past a part of unknown length, the place in the rule is unknown too.
-    if (/^(\[|<any)/.test(shown)) return undefined;
-    if (!shown.endsWith("...")) at++;
+    const taking = next.filter(({ words, isOpen }) => isOpen || words.includes(word));
+    next = [
+      ...new Set(
+        taking.flatMap((part) => [...(part.repeat ? [part] : []), ...from(parts.indexOf(part) + 1)]),
+      ),
+    ];
   }
-  const next = args[at];
-  return next === undefined ? [] : choicesIn(next);
+  return next;
 }
 
 /** A bare name reaches only a command on the search path, which a caller cannot ask for. */
@@ -83,14 +108,14 @@ function permitted(rules: readonly RuleInfo[], [name, ...typed]: readonly string
   if (name === undefined) {
     const spell = current.startsWith("/") ? String : usualName;
     const candidates = rules.flatMap(({ name: description, commands }) =>
-      commands.filter((path) => path.startsWith("/")).map((path) => ({ word: spell(path), description })),
+      commands.filter((path) => !path.endsWith("/*")).map((path) => ({ word: spell(path), description })),
     );
     return { candidates };
   }
   const next = rules
     .filter(({ commands }) => commands.some((path) => name === path || name === basename(path)))
-    .map((rule) => nextArguments(rule, typed));
-  return { candidates: plain(next.flatMap((words) => words ?? [])), files: next.includes(undefined) };
+    .flatMap((rule) => nextParts(rule, typed));
+  return { candidates: plain(next.flatMap(({ words }) => words)), files: next.some(({ isPath }) => isPath) };
 }
 
 export interface Offer {
@@ -111,6 +136,11 @@ async function valuesOf(wanted: Option | Argument | undefined, line: Line, ask: 
   if (kind === "id" && ["kill", "wait-job"].includes(line.command.name())) {
     const jobs = await ask(line.flags).jobs();
     return { candidates: jobs.map(({ id, argv }) => ({ word: id, description: showArgv(argv) })) };
+  }
+  // Never for `approve`, where Tab could pick a request that has come since the one that was read.
+  if (kind === "id" && line.command.name() === "reject") {
+    const requests = await ask(line.flags).pending();
+    return { candidates: requests.map(({ id, rule }) => ({ word: id, description: rule })) };
   }
   return { candidates: plain(wanted.argChoices), files: FILES.test(kind) };
 }

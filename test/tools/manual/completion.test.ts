@@ -16,6 +16,17 @@ const RULES = [
     command: "/usr/bin/tail",
     args: ["-n", { pattern: "[0-9]+" }, { under: "/var/log" }],
   },
+  {
+    name: "containers",
+    callers,
+    command: "/usr/bin/docker",
+    args: [
+      "logs",
+      { flags: ["-f", "-t"], options: { "--tail": { pattern: "[0-9]+" } } },
+      { oneOf: ["web", "db"], optional: true },
+    ],
+  },
+  { name: "folder", callers, command: { in: "/usr/libexec" } },
   { name: "odd", callers, command: "/opt/a b;$(touch pwned)" },
   { name: "nap", callers, command: "/bin/sleep", args: "any", detach: true },
   { name: "others", callers: { users: [UID + 1] }, command: "/usr/bin/systemd-run" },
@@ -27,7 +38,11 @@ test("a line is completed from the commands' definitions and from the caller's o
   const client = await (await serve({ rules: RULES })).client();
   const { id } = await client.detach("sleep", ["50"]);
   const [{ runAs }] = await client.list();
-  const ask = () => ({ rules: () => client.list(), jobs: () => client.ps() });
+  const ask = () => ({
+    rules: () => client.list(),
+    jobs: () => client.ps(),
+    pending: async () => [{ id: "waiting" }],
+  });
   const expected = {
     "peerexec wh": "whoami",
     "peerexec policy ch": "check",
@@ -38,13 +53,18 @@ test("a line is completed from the commands' definitions and from the caller's o
     "peerexec completion ": "bash zsh fish",
     "peerexec kill ": id,
     "peerexec run sy": "systemctl",
-    "peerexec run --timeout 5s -- /usr/bin/": "/usr/bin/systemctl /usr/bin/tail",
+    "peerexec run --timeout 5s -- /usr/bin/": "/usr/bin/systemctl /usr/bin/tail /usr/bin/docker",
     "peerdo --time": "--timeout",
     "peerdo -u ": runAs[0],
     "peerdo -n A=b systemctl ": "restart",
     "peerdo systemctl restart ": "nginx php-fpm",
     "peerdo systemctl restart nginx ": "",
     "peerdo systemctl stop ": "",
+    "peerdo docker logs ": "-f -t --tail web db",
+    "peerdo docker logs --tail 5 w": "web",
+    "peerdo /usr/l": "",
+    "peerexec reject ": "waiting",
+    "peerexec approve ": "",
     "peerdo tail -": "-n",
     "peerdo tail -n 5 ": "FILES",
     "peerdo sleep 1 2 ": "FILES",
@@ -81,6 +101,9 @@ for (const [name, [command, load]] of Object.entries(SHELLS)) {
         shell.child.stdin.write(keys);
         await expect.poll(() => shell.stdout, { timeout: 40_000 }).toContain(shown);
       }
+      // It saves its history as it ends, which must not race with the removal of the folder.
+      shell.child.stdin.write("exit\n");
+      await shell.done;
       expect(existsSync(`${dir}/pwned`)).toBe(false);
     },
   );
