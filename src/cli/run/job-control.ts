@@ -120,10 +120,11 @@ export class JobControl {
     // An older server ignores the settings.
     if (settings && !this.#isReported) child.resize(settings.rows, settings.columns).catch(() => {});
     const delivery = await this.#signaller.send("SIGCONT", child.resume(settings));
+    this.#signaller.isStuck = delivery === "refused" || delivery === "failed";
     if (!terminal) return;
     terminal.holdsKeys = false;
     // A command that stays stopped would swallow Ctrl-C.
-    if (delivery === "refused" || delivery === "failed") terminal.release();
+    if (this.#signaller.isStuck) terminal.release();
   }
 
   #takeTerminal(): void {

@@ -59,6 +59,8 @@ export function honourNohup(): void {
 export class Signaller {
   readonly child: RemoteProcess;
   hasStarted = false;
+  /** The command could not be continued, so a signal would only wait for it. */
+  isStuck = false;
   #lastSent: string | undefined;
   #queue: Promise<unknown> = Promise.resolve();
 
@@ -100,7 +102,9 @@ export class Signaller {
 export function forwardSignals(signaller: Signaller): void {
   const forward = (signal: NodeJS.Signals, survived: readonly Delivery[]): void => {
     process.on(signal, () =>
-      signaller.inTurn(async () => survived.includes(await signaller.send(signal)) || dieOf(signal)),
+      signaller.inTurn(async () => {
+        if (!survived.includes(await signaller.send(signal)) || signaller.isStuck) dieOf(signal);
+      }),
     );
   };
   for (const signal of ENDING) if (signal !== "SIGHUP" || !ignoresHangUp) forward(signal, ["sent"]);
