@@ -169,6 +169,7 @@ svc ALL = NOPASSWD: /opt/a, SETENV: /opt/b, TIMEOUT=1h30m CWD=/srv NOSETENV: /op
   expect(defaults).toEqual({
     cwd: { inherit: true },
     env: { sudo: true, inherit: ["A", "B_*"], allow: ["A", "B_*"] },
+    keepChildren: true,
     noNewPrivileges: false,
     tty: true,
     signals: [],

@@ -163,6 +163,7 @@ export function writePolicy({ files, rules, isOrderVital, remarks }: Contents): 
     "    sudo: true",
     ...field("    ", "inherit", shared.inherit, "kept"),
     "    allow: *kept",
+    "  keepChildren: true",
     "  noNewPrivileges: false",
     "  tty: true",
     "  signals: []",
