@@ -241,6 +241,7 @@ test("Check answers as Run would, and starts nothing", async () => {
   ).toEqual({
     command: "/usr/bin/touch",
     rule: "touch",
+    approvers: "",
     runAs: expect.stringMatching(UID === 0 ? /^root$/ : /./),
     cwd: Buffer.from(HERE),
   });
