@@ -3,7 +3,7 @@ import { expect } from "vitest";
 import { Code } from "../../src/wire/errors.js";
 import { UNTIL_TOLD } from "../clients/shell.js";
 import { SHELL } from "../support/server.js";
-import { asUser, exec, NODE, rootTest, start } from "../support/system.js";
+import { asUser, exec, NODE, rootTest, start, tempDir } from "../support/system.js";
 import { AGENT, APPROVER, GUARDED, OPS, OTHER, STRANGER, serveApproval } from "./support.js";
 
 const UNKNOWN = "0123456789abcdef";
@@ -54,6 +54,37 @@ rootTest("no UID approves its own request, though it is an approver", async () =
   expect(member).toMatchObject({ code: 1, stderr: expect.stringContaining("another must answer") });
   expect(server.records("allow")).toEqual([]);
   expect(server.records("deny")).toMatchObject([{ caller: { uid: 0 } }, { caller: { uid: AGENT } }]);
+});
+
+rootTest("a user and the UIDs that /etc/subuid lends it do not approve for each other", async () => {
+  const [lent, alsoLent, container] = [700_000, 700_009, 700_005];
+  const ranges = `${tempDir()}/subuid`;
+  writeFileSync(ranges, `root:${AGENT}:10\n${AGENT}:${lent}:10\n`);
+  const wrap = (argv) => [
+    "unshare",
+    "--mount",
+    "sh",
+    "-ec",
+    'mount --bind "$0" /etc/subuid; exec "$@"',
+    ranges,
+    ...argv,
+  ];
+  const rules = [{ ...GUARDED, callers: { users: [container], groups: [OPS] } }];
+  const server = await serveApproval({ rules, wrap });
+  const member = { groups: [OPS] };
+  for (const [caller, approver, code] of [
+    [AGENT, lent, 1],
+    [lent, AGENT, 1],
+    [lent, alsoLent, 1],
+    [container, alsoLent, 1],
+    [container, AGENT, 0],
+    [AGENT, alsoLent + 1, 0],
+    [lent, 0, 0],
+  ]) {
+    const { id } = await server.ask(server.peerdo("echo"), caller, {}, member);
+    const stderr = code ? expect.stringContaining("another must answer") : "";
+    expect(await server.as(approver, ["approve", id], member)).toMatchObject({ code, stderr });
+  }
 });
 
 rootTest("no command of the server approves, nor what it leaves behind or has started in turn", async () => {

@@ -23,9 +23,9 @@ export async function serveApproval(options = {}) {
     /** A CLI command under a UID. */
     as: (uid, words, ids) => exec(asUser(uid, server.command(...words), ids)),
     /** Starts a client, and resolves once its request is on record. */
-    async ask(line, uid = AGENT, spawnOptions = {}) {
+    async ask(line, uid = AGENT, spawnOptions = {}, ids = {}) {
       const before = server.records("ask").length;
-      const caller = start(asUser(uid, line), spawnOptions);
+      const caller = start(asUser(uid, line, ids), spawnOptions);
       await expect.poll(() => server.records("ask").length, { interval: 10 }).toBe(before + 1);
       return { caller, id: server.records("ask").at(-1).id };
     },

@@ -10,6 +10,7 @@ import { factsOf } from "../gate/caller.js";
 import { invalid, noApprover } from "../gate/validate.js";
 import type { Approver, Ask } from "./ask.js";
 import { descendsFromServer } from "./descent.js";
+import { isOwnOf } from "./same-user.js";
 import { pendingOf } from "./shown.js";
 
 const MAX_REASON = 500;
@@ -47,7 +48,7 @@ function askFor(context: Context, peer: Peer, approver: Approver, id: string): A
   const { uid } = approver.facts;
   const ask = asksFor(context, peer, approver).find(({ subject }) => subject.id === id);
   if (!ask) throw new PeerExecError(Code.NotFound, `no request ${id.slice(0, 64)} waits for UID ${uid}`);
-  if (ask.subject.caller.uid === uid)
+  if (isOwnOf(context.policy, approver)(ask))
     throw denied(`request ${id} is UID ${uid}'s own, so another must answer`);
   return ask;
 }
@@ -63,9 +64,9 @@ export async function listPending(
     const approver = await identify(context, peer);
     // A watcher that has left meanwhile is refused nothing.
     if (gone.aborted) break;
-    const ids = asksFor(context, peer, approver)
-      .filter(({ subject }) => subject.caller.uid !== approver.facts.uid)
-      .map(({ subject }) => subject.id);
+    const asks = asksFor(context, peer, approver);
+    const isOwn = isOwnOf(context.policy, approver);
+    const ids = asks.filter((ask) => !isOwn(ask)).map(({ subject }) => subject.id);
     if (!wait || ids.length !== seen.size || ids.some((id) => !seen.has(id))) return ids;
     await context.asks.change(gone);
   }

@@ -1,0 +1,28 @@
+// useradd lends most accounts a range of further UIDs. With newuidmap a user can take on any of them and
+// keep its groups, so a rule that goes by a group would take one person for two.
+import { existsSync, readFileSync } from "node:fs";
+import type { Uid } from "../../../native-bindings/ids.js";
+import type { Policy } from "../../policy/index.js";
+import type { Approver, Ask } from "./ask.js";
+
+const RANGES = "/etc/subuid";
+/** Root can be anyone in any case, and its ranges are those of the machine's containers. */
+const ROOT = ["root", "0"];
+
+/** Tells the requests that an approver could have made itself, or whose caller could be this approver. */
+export function isOwnOf({ rules }: Policy, { facts: { uid }, name }: Approver): (ask: Ask) => boolean {
+  const lines = existsSync(RANGES) ? readFileSync(RANGES, "utf8").split("\n") : [];
+  const ranges = lines.map((line) => line.split(":"));
+  // Without a name, the name service may have failed, or both UIDs may be lent to a third.
+  const isLent = (lent: Uid, to: Uid, toName: string | null): boolean =>
+    ranges.some(([owner = "", first, count]) => {
+      const isIn = lent >= Number(first) && lent < Number(first) + Number(count);
+      return isIn && !ROOT.includes(owner) && (toName === null || owner === toName || owner === `${to}`);
+    });
+  return ({ subject: { caller, grant } }) => {
+    if (caller.uid === uid || isLent(uid, caller.uid, caller.user)) return true;
+    // A rule that names a lent UID means a user of its own, such as an agent in a rootless container.
+    const isNamed = rules.some((rule) => rule.name === grant.rule && rule.callers.uids.includes(caller.uid));
+    return !isNamed && isLent(caller.uid, uid, name);
+  };
+}
