@@ -108,7 +108,7 @@ export function chooseRunAs(
   other: RunAs | undefined,
 ): RunAs | Mismatch {
   const chosen = rule.runAs
-    .map((choice): RunAs & { ids?: string } => (choice === "caller" ? accountWith(caller, entry) : choice))
+    .map((choice): RunAs => (choice === "caller" ? accountWith(caller, entry) : choice))
     .find(({ name, uid, ids }) => wanted === undefined || [name, String(uid), ids].includes(wanted));
   if (!chosen && rule.runAsAnyone) return other ?? fails("runAs", "there is no such account (-u)");
   return (

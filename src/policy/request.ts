@@ -35,6 +35,8 @@ export interface RunAs {
   readonly name: string;
   readonly home: string;
   readonly shell: string;
+  /** The text of one that a rule wrote as UID:GID. */
+  readonly ids?: string;
 }
 
 export interface Limits {

@@ -10,8 +10,7 @@ import { SEARCH_PATH, type SearchPath } from "./paths.js";
 import type { Place } from "./problems.js";
 import type { Approval, Limits, RunAs, Sandbox } from "./request.js";
 
-/** `ids` is the text of one that was written as UID:GID. */
-export type RunAsChoice = (RunAs & { readonly ids?: string }) | "caller";
+export type RunAsChoice = RunAs | "caller";
 
 export interface Callers {
   readonly anyone: boolean;

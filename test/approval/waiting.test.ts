@@ -219,3 +219,28 @@ rootTest("a caller's death ends the wait although a child still holds its socket
   const { id } = await server.ask([NODE, "--input-type=module", "-e", script]);
   expect((await server.denialOf(id)).reason).toMatch(/the process that connected has exited/);
 });
+
+rootTest("a caller that has left its folder is not taken to be in it, wherever it has gone", async () => {
+  const server = await serveApproval({ rules: [{ ...GUARDED, cwd: { inherit: true } }] });
+  const cwd = `${server.dir}/work`;
+  mkdirSync(cwd);
+  chmodSync(cwd, 0o777);
+  // The kernel has no name for a folder this deep.
+  const script = `import { mkdirSync } from "node:fs";
+    const { connect } = await import("${PACKAGE}/dist/src/index.js");
+    const client = await connect("${server.socket}");
+    const name = "d".repeat(250);
+    function onWaiting() { for (let i = 0; i < 17; i++) { mkdirSync(name); process.chdir(name) } console.log("left") }
+    await client.run("echo", [], { offer: { cwd: true }, onWaiting })`;
+  const { caller, id } = await server.ask([NODE, "--input-type=module", "-e", script], AGENT, { cwd });
+  await expect.poll(() => caller.stdout).toBe("left\n");
+  const { stderr } = await server.as(APPROVER, ["approve", id]);
+  await exec(["rm", "-r", cwd]);
+  expect(stderr).toContain("cannot see that the caller is in that folder");
+});
+
+rootTest("an approver is shown the group that the caller chose", async () => {
+  const server = await serveApproval({ rules: [{ ...GUARDED, runAs: [`${OTHER}:${OTHER}`, `${OTHER}:0`] }] });
+  await server.ask(server.peerdo("-u", `${OTHER}:0`, "echo"));
+  expect(await (await server.client()).pending()).toMatchObject([{ runAs: `${OTHER}:0` }]);
+});

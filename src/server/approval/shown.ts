@@ -18,7 +18,7 @@ export function pendingOf({ subject, askedAt, approval }: Ask): Pending {
     rule: grant.rule,
     command: grant.command,
     args: args.slice(1),
-    runAs: grant.runAs.name,
+    runAs: grant.runAs.ids ?? grant.runAs.name,
     cwd: grant.cwd,
     callerVariables: [...chosen],
     ruleVariables: [...grant.env.keys()].filter((name) => !chosen.has(name)),

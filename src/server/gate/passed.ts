@@ -67,9 +67,12 @@ export class PassedDescriptors {
   /** The kernel's word counts, and the descriptor only where the caller's process cannot be inspected. */
   readonly isCallerIn: Witness = async ({ dev, ino }) => {
     const sent = this.#folder;
-    const own = await this.#connection.peer
-      .workingFolder()
-      .catch(() => (sent !== undefined && kindOf(sent) === "directory" ? inodeOf(sent) : undefined));
+    const { peer } = this.#connection;
+    const own = await peer.workingFolder().catch((error: NodeJS.ErrnoException) => {
+      // Any other failure is one that a caller can bring about, with a folder that is slow or has no name.
+      const isClosed = peer.credentials.pid === 0 || error.syscall === "open";
+      return isClosed && sent !== undefined && kindOf(sent) === "directory" ? inodeOf(sent) : undefined;
+    });
     return own?.dev === dev && own.ino === ino;
   };
 
