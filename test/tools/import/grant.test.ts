@@ -82,6 +82,12 @@ test.each([
   });
 });
 
+test("(ALL:ALL) keeps its commands, and the loss of -g is said once", async () => {
+  const { commands, isWhole, report } = await imported("svc ALL = (ALL:ALL) NOPASSWD: /opt/x a, /opt/y b");
+  expect({ commands, isWhole }).toEqual({ commands: ["/opt/x a", "/opt/y b"], isWhole: false });
+  expect(report.split("\n  why")[0]).toBe("@/sudoers:1: left out: the option -g");
+});
+
 test("a negation takes only what it can match, and nothing is lost where it takes all", async () => {
   const { commands, isWhole, tests } = await imported(
     `${X} start, /opt/x stop now, /opt/y a*, !/opt/x stop*, !/opt/y b*`,

@@ -4,7 +4,7 @@ import type { Entry } from "../read/entries.js";
 import { lineOf, type Obstacle, type Report, showMember } from "../report.js";
 import { pinsOf } from "./digests.js";
 import { type Judge, judgeIn, type Piece, type Verdict, type World } from "./judge.js";
-import { type ArgumentList, partsOfEntry } from "./pieces.js";
+import { type ArgumentList, NO_GROUP, partsOfEntry } from "./pieces.js";
 import type { Terms } from "./terms.js";
 
 export interface Grant extends Piece {
@@ -144,8 +144,11 @@ function reportLosses({ entry, losses, pieces, grants }: Draft, report: Report):
   const isOneCause =
     grants.length === 0 &&
     losses.filter(({ obstacle }) => obstacle.why === first?.obstacle.why).length === pieces;
-  for (const { part, obstacle } of first && isOneCause ? [{ ...first, part: "" }] : losses)
-    report.leaveOut(entry.line.at, `${command} ${part}`.trim(), obstacle);
+  for (const { part, obstacle } of first && isOneCause ? [{ ...first, part: "" }] : losses) {
+    // (ALL:ALL) is a habit, and a list of all its commands would read as if they were lost.
+    const isOnlyOption = obstacle === NO_GROUP && grants.length > 0;
+    report.leaveOut(entry.line.at, isOnlyOption ? "the option -g" : `${command} ${part}`.trim(), obstacle);
+  }
 }
 
 /** One outcome for each entry that is no negation. */

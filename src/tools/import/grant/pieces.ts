@@ -29,6 +29,11 @@ export type Lose = (part: string, obstacle: Obstacle) => void;
 
 const STEPS_PER_CHARACTER = 25;
 
+export const NO_GROUP: Obstacle = {
+  why: "a caller cannot choose the group",
+  instead: 'if -g is used, add "UID:GID" to runAs and pass it to -u',
+};
+
 const NOT_COMMANDS: Record<string, Obstacle> = {
   ALL: {
     why: "a rule names its commands",
@@ -107,10 +112,7 @@ function accountsOf({ runAs }: Entry, world: World, lose: Lose): Parts["accounts
       (group) => !group.negated && (group.value.kind !== "word" || !users.has(group.value.text)),
     )
   )
-    lose("with -g", {
-      why: "a caller cannot choose the group",
-      instead: 'if -g is used, add "UID:GID" to runAs and pass it to -u',
-    });
+    lose("with -g", NO_GROUP);
   if (runAs.users.length > 0) return partiesIn(runAs.users, "as", world, lose);
   // (:group) lets the caller stay itself only together with -g.
   return runAs.groups.length > 0 ? [] : ["caller"];
