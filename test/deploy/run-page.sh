@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Does what a page of the manual says, in the sections that are named:  run-page.sh PAGE HEADING...
-#   ```sh        each line must succeed
+#   ```sh        each line, with those that a backslash joins to it, must succeed
 #   ```console   each `$ ` line must print the lines below it, where … is any text, or succeed if there are none
 #   ```yaml      is saved, if its first line is a comment with a path
 # It is for a guest or a private host only, and in bash because those may have no Node.
@@ -35,7 +35,8 @@ for heading; do
       kind='' file=''
     elif $inside; then
       case $kind$line in
-        sh.*) command=$line ran=true; finish ;;
+        sh.*\\) command+=$line$'\n' ;;
+        sh.*) command+=$line ran=true; finish ;;
         'console.$ '*) finish; command=${line#'$ '} ran=true ;;
         console.*) expected+=("$line") ;;
         'yaml.# /'*) file=${line#'# '}; : > "$file" ;;

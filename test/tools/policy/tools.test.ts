@@ -363,8 +363,8 @@ describe("what is shipped", () => {
     },
   );
 
-  test("the manual's example passes its own tests", async () => {
-    const manual = readFileSync(new URL("../../../docs/policy.md", import.meta.url), "utf8");
+  test.each(["README.md", "docs/policy.md"])("the example in %s passes its own tests", async (page) => {
+    const manual = readFileSync(new URL(`../../../${page}`, import.meta.url), "utf8");
     expect(await json("test", save(/```yaml\n(.*?)```/s.exec(manual)[1]))).toMatchObject({
       code: 0,
       passed: 2,
