@@ -5,6 +5,7 @@ import { dial } from "../../dist/src/transport/dial.js";
 import { channelOver } from "../../dist/src/transport/grpc-client.js";
 import { StreamClient } from "../../dist/src/wire/gen/share/share.js";
 import { Program, takeOutput } from "./program.mjs";
+import { requestFor, runRaw } from "./raw.mjs";
 
 async function runWith(client, [command, ...args]) {
   const { exitCode, signal, stdout, stderr } = await client.run(command, args);
@@ -36,6 +37,10 @@ const KINDS = {
       program.reap();
     };
     return { run, output: takeOutput, close() {} };
+  },
+  raw({ socket }, argv) {
+    const request = requestFor(argv);
+    return { run: () => runRaw(socket, request), close() {} };
   },
   async library({ socket }, argv) {
     const client = await connect(socket);

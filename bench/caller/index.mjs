@@ -19,8 +19,11 @@ export async function once(contender) {
   return { ms, output: output ?? runner.output() };
 }
 
-/** Milliseconds per run, by name. The contenders take turns of `turn` runs, in a new order each round. */
-export async function latencies(contenders, { warmUpMs, ms, turn }) {
+/**
+ * Milliseconds per run, by name. The contenders take turns of `turn` runs, in a new order each round,
+ * for `ms` or for so many `rounds`.
+ */
+export async function latencies(contenders, { warmUpMs, ms = Infinity, rounds = Infinity, turn }) {
   const entries = [];
   for (const [name, contender] of Object.entries(contenders)) {
     const runner = await open(contender);
@@ -29,7 +32,7 @@ export async function latencies(contenders, { warmUpMs, ms, turn }) {
     while (performance.now() < warm) await runner.run();
     entries.push({ name, runner, samples: [] });
   }
-  for (const end = performance.now() + ms; performance.now() < end; ) {
+  for (let round = 0, end = performance.now() + ms; round < rounds && performance.now() < end; round++) {
     for (const { runner, samples } of shuffled(entries)) {
       await sleep(SETTLE_MS);
       for (let run = 0; run < turn; run++) {

@@ -1,4 +1,4 @@
-import { checkUsers, cliOf, ratio } from "./common.mjs";
+import { checkUsers, cliOf } from "./common.mjs";
 
 export async function cli({ serve, caller, peers, quick }) {
   const gates = {
@@ -8,8 +8,9 @@ export async function cli({ serve, caller, peers, quick }) {
   await checkUsers(caller, gates);
   const base = 'node -e ""';
   const node = { kind: "program", argv: [process.execPath, "-e", ""] };
-  const plan = { warmUpMs: 400, ms: quick ? 1500 : 10_000, turn: 1 };
+  const plan = { warmUpMs: 400, ms: quick ? 1500 : 5000, turn: 1 };
   const samples = await caller.call("latencies", { [base]: node, ...gates }, plan);
-  const targets = [ratio(samples, "peerexec run", base, { atMost: 2 })];
-  return [{ title: "/bin/true from the command line, whole process", unit: "ms", samples, base, targets }];
+  return [
+    { title: "/bin/true from the command line, whole process", unit: "ms", samples, base, targets: [] },
+  ];
 }

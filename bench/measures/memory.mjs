@@ -9,6 +9,12 @@ export async function memory({ serve, caller, quick }) {
   await sleep(1000);
   const targets = [{ name: "idle, after one run", value: megabytes(server.pid), unit: "MB", atMost: 90 }];
 
+  const rounds = quick ? 2 : 50;
+  const raw = { kind: "raw", socket: server.socket };
+  await caller.call("latencies", { raw }, { warmUpMs: 0, rounds, turn: 100 });
+  const name = `after ${100 * rounds} connections`;
+  targets.push({ name, value: megabytes(server.pid), unit: "MB", atMost: 110 });
+
   // There is enough behind a stalled reader that a server which buffered it would show.
   const { bytes } = sizeOf(quick);
   const { source, sink, run } = partsOf(server, bytes / 2);

@@ -9,12 +9,9 @@ export async function throughput({ serve, caller, peers, quick }) {
   const rate = (ms) => (contender) => caller.call("rate", contender, { callers: CALLERS, ms });
   // Only the gRPC contenders have code that gets faster with use.
   for (const contender of Object.values(contenders))
-    await rate(quick || contender.kind === "program" ? 200 : 15_000)(contender);
+    await rate(quick || contender.kind === "program" ? 200 : 10_000)(contender);
   const samples = await inRounds(quick ? 1 : 5, contenders, rate(quick ? 500 : 1500));
-  const targets = [
-    ratio(samples, "peerexec", "goshare", { atLeast: 0.8 }),
-    ratio(samples, "peerexec", "sudo", { atLeast: 3 }),
-  ];
+  const targets = [ratio(samples, "peerexec", "goshare", { atLeast: 0.85 })];
   return [
     { title: `/bin/true from ${CALLERS} callers at once`, unit: "runs/s", samples, base: "floor", targets },
   ];

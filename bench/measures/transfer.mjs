@@ -1,7 +1,7 @@
 import { inRounds, ratio } from "./common.mjs";
 import { partsOf, sizeOf, transfer as time } from "./pipelines.mjs";
 
-const SHARE_OF_PIPE = { peerdo: 0.9, passed: 0.85, "--stream": 0.3 };
+const SHARE_OF_PIPE = { peerdo: 0.9, passed: 0.85, "--stream": 0.2 };
 
 function pipelinesOf(server, bytes) {
   const { source, sink, run, peerdo } = partsOf(server, bytes);

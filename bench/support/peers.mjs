@@ -26,6 +26,11 @@ async function listening(socket, command, args, options) {
   await until(`${command} to listen`, () => existsSync(socket), 10_000);
 }
 
+export async function startBareServer(socket) {
+  await listening(socket, process.execPath, [`${ROOT}bench/support/bare-server.mjs`, socket]);
+  return { kind: "raw", socket };
+}
+
 const PEERS = {
   sudo() {
     const path = find("sudo");
