@@ -1,6 +1,6 @@
 // Reading /proc. A process chooses its own name, so lines end at "\n" and nowhere else: the kernel
 // escapes that byte, but not "\r", at which a multi-line regular expression would also split.
-import { closeSync, opendirSync, openSync, readSync } from "node:fs";
+import { closeSync, opendirSync, openSync, readFileSync, readSync } from "node:fs";
 import type { Uid } from "../../native-bindings/ids.js";
 
 const chunk = Buffer.allocUnsafe(16 * 1024);
@@ -9,11 +9,10 @@ const chunk = Buffer.allocUnsafe(16 * 1024);
 export function readProc(path: string): string {
   const fd = openSync(path, "r");
   try {
-    const parts: Buffer[] = [];
-    for (let size = readSync(fd, chunk); size > 0; size = readSync(fd, chunk)) {
-      parts.push(Buffer.from(chunk.subarray(0, size)));
-    }
-    return Buffer.concat(parts).toString();
+    const size = readSync(fd, chunk);
+    // These files are one record each, which a single read gives whole if there is room.
+    if (size < chunk.length) return chunk.toString("utf8", 0, size);
+    return Buffer.concat([chunk, readFileSync(fd)]).toString();
   } finally {
     closeSync(fd);
   }

@@ -1,5 +1,6 @@
 // The process that answers callers whom no rule names. The daemon starts it without rights, and passes
 // it their sockets unread: see src/server/helper/.
+import { duplicate } from "../../native-bindings/log-io.js";
 import { receiveMessage } from "../../native-bindings/messages.js";
 import { forbidTracing, limitThreads } from "../../native-bindings/spawn.js";
 import { identifyUnpinned, type Peer } from "../peer/peer.js";
@@ -16,6 +17,7 @@ import { reporter } from "./reporter.js";
 
 /** A passed descriptor can hold the thread that closes it, and commands need the same cgroup's tasks. */
 const MAX_THREADS = 256;
+const LAST_CLOSE_MS = 250;
 
 const [protocol, given = ""] = process.argv.slice(2);
 if (protocol !== String(PROTOCOL)) throw new Error("peerexec was upgraded; restart the daemon");
@@ -35,15 +37,17 @@ const admission = new Admission(backend);
 const own = peerExecServer(backend, admission);
 const goshare = await goshareServer(backend, admission);
 
-function serve(id: number, fd: number | undefined, inject: (connection: Connection) => void): void {
+function serve(id: number, socket: number | undefined, inject: (connection: Connection) => void): void {
   const closed = (): void => {
     open.delete(id);
     // After any refusal that the close brings about, which the daemon could no longer tie to a caller.
     setImmediate(() => report({ kind: "closed", connection: id }));
   };
   let connection: Connection;
+  let fd: number | undefined;
   try {
-    if (fd === undefined) throw new Error("there was no descriptor left for it");
+    if (socket === undefined) throw new Error("there was no descriptor left for it");
+    fd = duplicate(socket);
     connection = new Connection(fd, identifyUnpinned(fd), {
       maxQueuedDescriptors: limits.maxDescriptorsPerUid,
     });
@@ -63,8 +67,11 @@ function obey(): void {
   if (!message) return;
   if (message.bytes.length === 0) process.exit(0);
   const [order, id] = [message.bytes.readUInt8(0), message.bytes.readUInt32LE(1)];
-  if (order === Order.open) serve(id, message.control.fds[0], own.inject);
-  else if (order === Order.openGoshare) serve(id, message.control.fds[0], goshare);
+  const [socket] = message.control.fds;
+  // The last close can be made to wait, so it must come after the daemon's.
+  if (socket !== undefined) setTimeout(discard, LAST_CLOSE_MS, socket);
+  if (order === Order.open) serve(id, socket, own.inject);
+  else if (order === Order.openGoshare) serve(id, socket, goshare);
   else if (order === Order.close) open.get(id)?.destroy();
   else own.setServing(order === Order.serving);
 }

@@ -10,7 +10,7 @@ import { Code, errnoOf, PeerExecError } from "../wire/errors.js";
 import { discard } from "./descriptor-info.js";
 import { descriptorUrl } from "./descriptor-url.js";
 import { Inbox, type ReceiveOptions } from "./inbox.js";
-import { WatchedSocket } from "./watched-socket.js";
+import { type Handle, WatchedSocket } from "./watched-socket.js";
 
 export interface Descriptors {
   /** Sends a duplicate of `fd` with the bytes written next, and returns the URL that names it. */
@@ -33,6 +33,8 @@ type Done = (error?: Error | null) => void;
 const BATCH = 64;
 /** A write that would fill most of the usual socket buffer earns a larger one. */
 const BULK = { write: 128 * 1024, buffer: 1 << 20 };
+/** Made once, since every connection ends with it and its stack says nothing. */
+const CLOSED = new PeerExecError(Code.Unavailable, "the connection is closed");
 const FULL_SOCKET_RETRY_MS = 5;
 
 /**
@@ -52,20 +54,20 @@ export class Connection extends Duplex {
   #peerStoppedReading = false;
   #retry: NodeJS.Timeout | undefined;
 
-  /** Owns `fd` and `peer` once it returns. */
+  /** Owns `socket` and `peer` once it returns. */
   constructor(
-    fd: number,
+    socket: number | Handle,
     peer: PinnedPeer,
     { maxQueuedDescriptors, maxQueuedInAll, readAheadBytes }: Allowance,
   ) {
     super({ allowHalfOpen: false, readableHighWaterMark: readAheadBytes });
-    this.#fd = fd;
     this.#peer = peer;
     this.#inbox = new Inbox(peer.credentials.uid, maxQueuedDescriptors, maxQueuedInAll);
-    this.#socket = new WatchedSocket(fd, {
+    this.#socket = new WatchedSocket(socket, {
       readable: () => this.#readOnce(),
       failed: (error) => this.#peerStoppedReading || this.destroy(error),
     });
+    this.#fd = this.#socket.fd;
     this.peer = peer;
     this.descriptors = {
       send: (original) => this.#enqueue(duplicate(original)),
@@ -107,7 +109,7 @@ export class Connection extends Duplex {
 
   override _destroy(error: Error | null, done: Done): void {
     clearTimeout(this.#retry);
-    this.#inbox.close(error instanceof PeerExecError ? error : closed());
+    this.#inbox.close(error instanceof PeerExecError ? error : CLOSED);
     this.#outgoing.splice(0).forEach(discard);
     this.#peer.close();
     this.#socket.release();
@@ -142,7 +144,7 @@ export class Connection extends Duplex {
     if (this.destroyed) return;
     if (!this.push(bytes.length > 0 ? bytes : null)) this.#socket.pause();
     if (bytes.length > 0) return;
-    this.#inbox.end(closed());
+    this.#inbox.end(CLOSED);
     this.read(0);
   }
 
@@ -166,7 +168,7 @@ export class Connection extends Duplex {
 
   #enqueue(fd: number): string {
     try {
-      if (!this.writable) throw closed();
+      if (!this.writable) throw CLOSED;
       const url = `${descriptorUrl(fd)}#${this.#sent + 1}`;
       this.#sent++;
       this.#outgoing.push(fd);
@@ -209,8 +211,4 @@ export class Connection extends Duplex {
     if (at < bytes.length) this.#writePlain([bytes.subarray(at)], done);
     else done();
   }
-}
-
-function closed(): PeerExecError {
-  return new PeerExecError(Code.Unavailable, "the connection is closed");
 }

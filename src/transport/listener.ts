@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { closeSync } from "node:fs";
-import { createServer, type Socket } from "node:net";
-import { duplicate } from "../../native-bindings/log-io.js";
+import { createServer } from "node:net";
+import { systemError } from "../../native-bindings/libc.js";
 import { bind, boundName, enable, isUnixListener, openSocket } from "../../native-bindings/sockets.js";
 import { type Authorizer, admits } from "../peer/authorizers.js";
 import { identifyClient, type PinnedPeer } from "../peer/peer.js";
@@ -10,7 +10,7 @@ import type { ActivatedSocket } from "./activation.js";
 import { parseAddress, showAddress } from "./address.js";
 import { Connection } from "./connection.js";
 import { AddressInUseError, bindFile, type Permissions } from "./socket-file.js";
-import { hangUp } from "./watched-socket.js";
+import { type Handle, hangUp, letGo } from "./watched-socket.js";
 
 export { AddressInUseError };
 
@@ -30,7 +30,7 @@ export interface ListenOptions extends Permissions {
 export interface DaemonHooks {
   /** Like `maxQueuedDescriptors`, for all UIDs together. */
   readonly maxQueuedInAll?: number;
-  /** Sees each socket before a byte of it is read. If it returns true, the socket and the peer are its own. */
+  /** Sees each socket before a byte of it is read. If it returns true, it has passed the socket on and owns the peer. */
   divert?(socket: number, peer: PinnedPeer): boolean;
 }
 
@@ -46,6 +46,10 @@ interface Bound {
   readonly removeFile?: () => void;
 }
 
+interface Acceptor {
+  onconnection(errno: number, handle: Handle | undefined): void;
+}
+
 const BACKLOG = 4096;
 
 export async function listen(
@@ -55,7 +59,7 @@ export async function listen(
   const { signal } = options;
   signal?.throwIfAborted();
   const { fd, address, removeFile } = typeof where === "string" ? await bindTo(where, options) : adopt(where);
-  const server = createServer({ pauseOnConnect: true }, (socket) => accept(socket, options));
+  const server = createServer();
   try {
     // Connections inherit this, so the kernel records a writer from their first byte on.
     enable(fd, "SO_PASSCRED");
@@ -79,7 +83,9 @@ export async function listen(
     close();
     throw signal?.aborted ? signal.reason : cannotListen(address, error);
   }
-  server.on("error", (error) => options.onError?.(toPeerExecError(error)));
+  // Node would make a Socket that cannot be told not to read. It has had no turn to accept anything yet.
+  (server as unknown as { _handle: Acceptor })._handle.onconnection = (errno, handle) =>
+    handle ? accept(handle, options) : options.onError?.(toPeerExecError(systemError("accept", -errno)));
   signal?.addEventListener("abort", close);
   return { address, close };
 }
@@ -116,15 +122,11 @@ function cannotListen(address: string, error: unknown): PeerExecError {
   return new PeerExecError(code, `cannot listen on ${address}: ${messageOf(error)}`, { cause: error });
 }
 
-function accept(socket: Socket, options: ListenOptions & DaemonHooks): void {
-  const accepted = (socket as unknown as { _handle: { fd: number } })._handle.fd;
+function accept(handle: Handle, options: ListenOptions & DaemonHooks): void {
+  const { fd } = handle;
   let peer: PinnedPeer | undefined;
-  let fd: number | undefined;
   let connection: Connection;
   try {
-    // Only a socket made from a descriptor can be told not to read.
-    fd = duplicate(accepted);
-    socket.destroy();
     // A connection that was queued on an activated socket before we started inherited nothing.
     enable(fd, "SO_PASSCRED");
     // Otherwise a read skips an out-of-band byte, and releases its descriptors on this thread.
@@ -133,13 +135,15 @@ function accept(socket: Socket, options: ListenOptions & DaemonHooks): void {
     if (options.authorize && !admits(options.authorize, peer.credentials)) {
       throw new PeerExecError(Code.PermissionDenied, `UID ${peer.credentials.uid} may not connect`);
     }
-    if (options.divert?.(fd, peer)) return;
+    if (options.divert?.(fd, peer)) {
+      letGo(fd, () => handle.close());
+      return;
+    }
     const { maxQueuedDescriptors, maxQueuedInAll } = options;
-    connection = new Connection(fd, peer, { maxQueuedDescriptors, maxQueuedInAll });
+    connection = new Connection(handle, peer, { maxQueuedDescriptors, maxQueuedInAll });
   } catch (error) {
     peer?.close();
-    const own = fd;
-    hangUp(own ?? accepted, () => (own === undefined ? socket.destroy() : closeSync(own)));
+    hangUp(fd, () => handle.close());
     const { code, details } = toPeerExecError(error, Code.Unauthenticated);
     options.onError?.(new PeerExecError(code, `closed a new connection: ${details}`, { cause: error }));
     return;

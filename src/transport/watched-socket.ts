@@ -11,28 +11,38 @@ export interface Watcher {
   failed(error: Error | undefined): void;
 }
 
+/** Node's own object for a connection that it has accepted, and has not yet made a Socket of. */
+export interface Handle {
+  readonly fd: number;
+  onread(): void;
+  close(): void;
+}
+
 const onread = { buffer: Buffer.alloc(0), callback: (): boolean => true };
 
 /** Owns its descriptor, which stays open until `release`, whatever fails. Starts paused. */
 export class WatchedSocket extends Socket {
-  readonly #fd: number;
+  readonly fd: number;
   readonly #watcher: Watcher;
 
-  constructor(fd: number, watcher: Watcher) {
-    super({ fd, readable: true, writable: true, allowHalfOpen: true, onread } as SocketConstructorOpts);
-    this.#fd = fd;
+  constructor(socket: number | Handle, watcher: Watcher) {
+    const given = typeof socket === "number" ? { fd: socket } : { handle: socket };
+    const options = { ...given, allowHalfOpen: true, pauseOnCreate: true, onread };
+    super(options as SocketConstructorOpts);
+    const handle = (this as unknown as { _handle: Handle })._handle;
+    this.fd = handle.fd;
     this.#watcher = watcher;
-    this.pause();
+    // Node's own callback would build an Error, with its stack, of every ENOBUFS.
+    handle.onread = () => watcher.readable();
   }
 
-  override destroy(error?: NodeJS.ErrnoException): this {
-    if (error?.code === "ENOBUFS" && error.syscall === "read") this.#watcher.readable();
-    else this.#watcher.failed(error);
+  override destroy(error?: Error): this {
+    this.#watcher.failed(error);
     return this;
   }
 
   release(): void {
-    hangUp(this.#fd, () => super.destroy());
+    hangUp(this.fd, () => super.destroy());
   }
 }
 
@@ -41,9 +51,15 @@ export class WatchedSocket extends Socket {
  * released by the socket's last close and can make it wait; that one is then left to `discard`.
  */
 export function hangUp(fd: number, close: () => void): void {
+  if (shutDown(fd).drained) close();
+  else letGo(fd, close);
+}
+
+/** Like `hangUp`, for a connection that another process goes on with. */
+export function letGo(fd: number, close: () => void): void {
   let last: number | undefined;
   try {
-    if (!shutDown(fd).drained) last = duplicate(fd);
+    last = duplicate(fd);
   } catch {
     // With no descriptor to spare, a plain close is all that is left.
   }

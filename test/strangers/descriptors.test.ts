@@ -1,9 +1,11 @@
 // With the default limits and a table of 1,024 descriptors, nobody can use them all up.
-import { closeSync, openSync, readdirSync, renameSync } from "node:fs";
+
+import { closeSync, existsSync, openSync, readdirSync, renameSync } from "node:fs";
 import { expect, onTestFinished } from "vitest";
 import { dial } from "../../src/transport/dial.js";
-import { asUser, connectedAs, NODE, PACKAGE, rootTest, start } from "../support/system.js";
-import { NAMED, RULE, serveNamed, silentConnection } from "./support.js";
+import { PYTHON } from "../deploy/support.js";
+import { asUser, connectedAs, NODE, PACKAGE, rootTest, start, testIf, UID } from "../support/system.js";
+import { NAMED, RULE, STRANGER, serveNamed, silentConnection, statusOf } from "./support.js";
 
 const wrap = (argv) => ["prlimit", "--nofile=1024:1024", ...argv];
 const args = ["--first-request-timeout", "1m"];
@@ -72,3 +74,32 @@ rootTest("limits that could overdraw the table get a warning", async () => {
   const server = await serveNamed({ wrap, args: ["--max-connections", "1000"] });
   expect(server.daemon.stderr).toMatch(/warning: .* open files, and the limit is 1024/);
 });
+
+testIf(UID === 0 && existsSync(PYTHON), "needs root and Python")(
+  "strangers past their limit cannot hold the daemon's threads with sockets that linger",
+  async () => {
+    const server = await serveNamed({ wrap, args });
+    await silentConnection(STRANGER, server.socket);
+    const threads = () => Number(statusOf(server.pid, "Threads"));
+    const before = threads();
+    // The daemon is stopped, so that it finds each connection with its descriptor in it and closed by its sender.
+    const script = `
+import os, socket, struct, sys
+os.setuid(${STRANGER})
+sink = socket.socket(); sink.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
+sink.bind(("127.0.0.1", 0)); sink.listen(1000)
+kept = []
+for n in range(240):
+    slow = socket.create_connection(sink.getsockname()); slow.send(bytes(16384), socket.MSG_DONTWAIT)
+    slow.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 20))
+    s = socket.socket(socket.AF_UNIX); s.connect(sys.argv[1]); kept.append(s)
+    socket.send_fds(s, [b"P"], [slow.fileno()]); slow.close()
+print("sent", flush=True); input()`;
+    process.kill(server.pid, "SIGSTOP");
+    const caller = start([PYTHON, "-c", script, server.socket]);
+    await expect.poll(() => caller.stdout + caller.stderr).toBe("sent\n");
+    process.kill(server.pid, "SIGCONT");
+    expect(await server.runAs(NAMED, ["echo", "hi"])).toMatchObject({ code: 0, stdout: "hi\n" });
+    await expect.poll(() => threads() - before, { timeout: 5000 }).toBeLessThan(50);
+  },
+);

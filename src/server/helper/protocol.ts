@@ -1,6 +1,7 @@
 // What crosses between the daemon and the helper that answers strangers (src/strangers/).
 //
-//   ORDERS_FD   to the helper: a byte for the order and four for a connection, with its socket to open it
+//   ORDERS_FD   to the helper: a byte for the order and four for a connection, with its socket to open it.
+//               To close connection 0 is to close the socket that comes with the order.
 //   REPORTS_FD  to the daemon: reports in the form below; back, one line of JSON for each
 //
 // A report is untrusted. Nothing in it says who the caller is, and none can reach a command.

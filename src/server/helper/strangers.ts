@@ -8,7 +8,6 @@ import type { CallerFacts } from "../../peer/facts.js";
 import type { PinnedPeer } from "../../peer/peer.js";
 import { type Policy, refusalOfStranger, secretsOfRefused } from "../../policy/index.js";
 import { takingTurns } from "../../policy/turns.js";
-import { discard } from "../../transport/descriptor-info.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, messageOf, PeerExecError } from "../../wire/errors.js";
 import type { Context } from "../context.js";
@@ -20,6 +19,7 @@ import { Helper } from "./helper.js";
 import { Order, type Reply, type Report } from "./protocol.js";
 
 const IDLE_MS = 5000;
+const MAX_ID = 2 ** 32 - 1;
 const RESTART_MS = 1000;
 const CLOSE_WAIT_MS = 1000;
 /** Each holds a descriptor while it waits to be looked up in /proc. Others are recorded without `exe`. */
@@ -53,25 +53,31 @@ export class Strangers {
     this.#inspections = this.#logIsReady = logIsReady;
   }
 
-  /** If the caller is a stranger, takes over its socket and `peer`. */
+  /** If the caller is a stranger, passes its socket on and takes over `peer`. */
   divert(socket: number, peer: PinnedPeer, goshare: boolean): boolean {
     const { policy } = this.#context;
     if (peer.credentials.uid !== this.#helper?.uid && !isStranger(policy, peer)) return false;
     const known = { ...peer.credentials, cgroup: peer.cgroup(), executable: { unknown: "it was not read" } };
     const stranger: Stranger = { known, described: this.#describe(peer, known), policy, heard: false };
+    let loss = this.#excess(known.uid);
     try {
-      this.#handOver(socket, stranger, goshare);
+      // The last close of a socket waits for the descriptors that are unread in it, so that is the helper's too.
+      if (loss) this.#give(Order.close, 0, socket);
+      else this.#handOver(socket, stranger, goshare);
     } catch (error) {
-      shutDown(socket);
-      void this.#recordLoss(stranger, error instanceof PeerExecError ? error : unanswered(messageOf(error)));
+      loss ??= unanswered(messageOf(error));
     }
-    discard(socket);
+    if (loss) {
+      shutDown(socket);
+      void this.#recordLoss(stranger, loss);
+    }
     return true;
   }
 
   setServing(serving: boolean): void {
     this.#serving = serving;
-    this.#helper?.order(serving ? Order.serving : Order.notServing);
+    if (!this.#helper?.order(serving ? Order.serving : Order.notServing))
+      void this.#helper?.close("it takes no orders");
   }
 
   /** After a reload: closes the connections of those who now have a rule, so that they connect again. */
@@ -96,20 +102,35 @@ export class Strangers {
   }
 
   /** The helper holds strangers to their limits, and tells them why. These bound what it can cost us. */
-  #handOver(socket: number, stranger: Stranger, goshare: boolean): void {
+  #excess(uid: Uid): PeerExecError | undefined {
     const { maxConnections, maxConnectionsPerUid } = this.#context.limits;
-    const { uid } = stranger.known;
     if (this.#counts.of(uid) >= maxConnectionsPerUid + TURNED_AWAY.perUid)
-      throw tooMany(`connections of UID ${uid}`, maxConnectionsPerUid, "--max-connections-per-uid");
+      return tooMany(`connections of UID ${uid}`, maxConnectionsPerUid, "--max-connections-per-uid");
     if (this.#open.size >= maxConnections / 2 + TURNED_AWAY.inAll)
-      throw tooMany("connections of callers without a rule", maxConnections / 2, "half of --max-connections");
-    this.#helper ??= this.#startHelper();
-    const id = ++this.#lastId % 2 ** 32;
-    if (!this.#helper.order(goshare ? Order.openGoshare : Order.open, id, socket))
-      throw new Error("it takes no more connections");
+      return tooMany(
+        "connections of callers without a rule",
+        maxConnections / 2,
+        "half of --max-connections",
+      );
+    return undefined;
+  }
+
+  #handOver(socket: number, stranger: Stranger, goshare: boolean): void {
+    this.#lastId = (this.#lastId % MAX_ID) + 1;
+    const id = this.#lastId;
+    this.#give(goshare ? Order.openGoshare : Order.open, id, socket);
     clearTimeout(this.#idle);
     this.#open.set(id, stranger);
-    this.#counts.add(uid, 1);
+    this.#counts.add(stranger.known.uid, 1);
+  }
+
+  /** A helper whose queue is full is replaced, so that its sockets are released together and not one by one. */
+  #give(order: number, id: number, socket: number): void {
+    if (this.#helper?.order(order, id, socket)) return;
+    void this.#helper?.close("it takes no more connections");
+    this.#helper = this.#startHelper();
+    this.#endIfIdle();
+    if (!this.#helper.order(order, id, socket)) throw new Error("it takes no connections");
   }
 
   #startHelper(): Helper {
@@ -133,7 +154,12 @@ export class Strangers {
   #forget(id: number, { known }: Stranger): void {
     this.#open.delete(id);
     this.#counts.add(known.uid, -1);
+    this.#endIfIdle();
+  }
+
+  #endIfIdle(): void {
     const helper = this.#helper;
+    clearTimeout(this.#idle);
     if (helper && this.#open.size === 0) this.#idle = setTimeout(() => helper.close(), IDLE_MS);
   }
 
