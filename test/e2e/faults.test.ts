@@ -207,6 +207,7 @@ testIf(existsSync("/usr/bin/strace"), "needs strace")(
       "strace",
       "-D",
       "-f",
+      "--seccomp-bpf",
       "-qq",
       "-o",
       trace,

@@ -1,4 +1,5 @@
 import { existsSync, readFileSync } from "node:fs";
+import { release } from "node:os";
 import { expect, onTestFinished } from "vitest";
 import { discard } from "../../src/transport/descriptor-info.js";
 import { listen } from "../../src/transport/listener.js";
@@ -78,7 +79,8 @@ fuseTest("an abandoned start counts against its caller for as long as its launch
   await expect(client.run("true")).rejects.toThrow("--max-commands-per-uid");
 });
 
-fuseTest("a caller that is stuck in exec keeps the server from nothing", async () => {
+fuseTest("a caller that is stuck in exec keeps the server from nothing", async ({ skip }) => {
+  skip(Number.parseInt(release(), 10) >= 7, "only Linux 6 and older can be held in exec this way");
   const server = await serve();
   const script = `
 import slow_fuse

@@ -58,5 +58,5 @@ test("the libraries load nothing of the daemon", async () => {
   const trace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=openat"];
   const { stderr } = await exec([...trace, NODE, "--input-type=module", "-e", script], project());
   const folders = new Set([...stderr.matchAll(/dist\/src\/(\w+)\/[\w-]+\.js"/g)].map((match) => match[1]));
-  expect([...folders].sort()).toEqual(["peer", "transport"]);
+  expect([...folders].sort()).toEqual(["peer", "transport", "wire"]);
 });

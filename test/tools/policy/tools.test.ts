@@ -256,7 +256,7 @@ describe("policy suggest", () => {
     const holds = fc.asyncProperty(
       fc.array(fc.array(word, { maxLength: 4 }), { maxLength: 25, size: "max" }),
       async (all) => {
-        const denial = { event: "deny", status: "PermissionDenied", caller: { uid: CALLER } };
+        const denial = { event: "deny", status: "PermissionDenied", reason: "", caller: { uid: CALLER } };
         const draft = await loadPolicy(
           save(showSuggestions(await suggest(all.map((args) => ({ ...denial, argv: ["echo", ...args] }))))),
         );
