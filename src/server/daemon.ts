@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { setFlagsFromString } from "node:v8";
 import { setLogger } from "@grpc/grpc-js";
 import { AuditLog } from "../audit/log.js";
 import { Jobs } from "../exec/jobs.js";
@@ -17,6 +18,7 @@ import { Refusals } from "./gate/refusals.js";
 import { Slots } from "./gate/slots.js";
 import { Strangers } from "./helper/strangers.js";
 import { DESCRIPTOR_SHARES, overdraft, type ServerLimits } from "./limits.js";
+import { rehearse } from "./rehearsal.js";
 import { goshareServer, peerExecServer } from "./services/grpc.js";
 
 /** Each is the `serve` flag of the same name. Times are in milliseconds. */
@@ -125,6 +127,9 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
     jobs: new Jobs(),
     pending: new Set(),
   };
+  await rehearse(context);
+  // Code is to stay compiled however long the daemon idles. On Node 24 the young heap would grow by over 100 MB.
+  setFlagsFromString("--no-flush-bytecode --semi-space-growth-factor=1");
   const backend = daemonBackend(context);
   const admission = new Admission(backend);
   const own = peerExecServer(backend, admission);

@@ -36,14 +36,14 @@ export function newId(): string {
 }
 
 export class Refusals {
-  readonly #audit: AuditLog;
+  readonly #audit: Pick<AuditLog, "note">;
   readonly #burst: number;
   readonly #buckets = new Map<number | null, Bucket>();
   readonly #shared: Bucket = { used: 0, at: 0 };
   readonly #counts = new Map<number | null, number>();
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(audit: AuditLog, burst: number) {
+  constructor(audit: Pick<AuditLog, "note">, burst: number) {
     this.#audit = audit;
     this.#burst = burst;
   }
