@@ -6,12 +6,22 @@ const { SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGKILL, SIGTSTP, SIGSTOP, SIGCONT, SI
   constants.signals;
 
 /** What a terminal and a shell's job control send. */
-const ALWAYS = [SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGKILL, SIGTSTP, SIGSTOP, SIGCONT, SIGWINCH];
+export const JOB_CONTROL: readonly number[] = [
+  SIGINT,
+  SIGTERM,
+  SIGHUP,
+  SIGQUIT,
+  SIGKILL,
+  SIGTSTP,
+  SIGSTOP,
+  SIGCONT,
+  SIGWINCH,
+];
 const ALL = Array.from({ length: 64 }, (_, i) => i + 1);
 /** USR1 opens the debugger of a Node program, to every local user. */
 const ALL_BUT_USR1 = ALL.filter((signal) => signal !== SIGUSR1);
 
 export function permittedSignals({ signals }: Rule, runsAsCaller: boolean): readonly number[] {
-  if (signals) return [...ALWAYS, ...signals];
+  if (signals) return [...JOB_CONTROL, ...signals];
   return runsAsCaller ? ALL : ALL_BUT_USR1;
 }

@@ -3,7 +3,7 @@ import { writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { Code } from "../../src/wire/errors.js";
 import { SHELL, serve } from "../support/server.js";
-import { asUser, exec, isRunning, PEERDO, peerexec, rootTest, UID } from "../support/system.js";
+import { asUser, exec, isRunning, PEERDO, peerexec, rootTest, start, UID } from "../support/system.js";
 
 const [CALLER, ADMIN, STRANGER, OPS] = [61001, 61002, 61003, 61010];
 
@@ -62,3 +62,21 @@ rootTest("root and admins see and end everyone's jobs, on record, and nobody els
     new RegExp(`listed .*everyone's jobs: 1\n.*sent SIGTERM .*a job of UID ${CALLER}\n$`),
   );
 });
+
+rootTest(
+  "an admin sends another's job only the signals of job control, whatever its owner may send",
+  async () => {
+    const server = await serve({ rules: [{ ...SHELL, runAs: "caller" }] });
+    const script = 'trap "echo USR1" USR1; echo up; while :; do sleep 0.02; done';
+    const owner = start(asUser(CALLER, [PEERDO, "-s", server.socket, "sh", "-c", script]));
+    await expect.poll(() => owner.stdout).toBe("up\n");
+    const { id } = server.records("allow")[0];
+    const root = await server.client();
+    for (const signal of ["USR1", "ABRT"])
+      await expect(root.kill(id, signal)).rejects.toMatchObject({ code: Code.PermissionDenied });
+    owner.child.kill("SIGUSR1");
+    await expect.poll(() => owner.stdout).toBe("up\nUSR1\n");
+    await root.kill(id, "HUP");
+    expect((await owner.done).signal).toBe("SIGHUP");
+  },
+);

@@ -2,6 +2,7 @@
 import type { Job } from "../../exec/job.js";
 import type { CallerFacts } from "../../peer/facts.js";
 import { isAdmin, namesCaller } from "../../policy/index.js";
+import { JOB_CONTROL } from "../../policy/signals.js";
 import { Code, PeerExecError } from "../../wire/errors.js";
 import type { KillRequest } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { signalName, signalNumber } from "../../wire/signals.js";
@@ -50,9 +51,13 @@ export async function kill(context: Context, caller: CallerFacts, request: KillR
   const job =
     !terminal && isAdmin(context.policy, caller) ? anyJob(context, id) : ownJob(context, caller, id);
   const { rule, signals, owner } = job.description;
-  if (signal !== undefined && !signals.includes(signal)) {
-    const why = `rule ${rule} does not permit ${signalName(signal)} (signals), so job ${id} goes on`;
-    throw new PeerExecError(Code.PermissionDenied, why);
+  // The rule's signals are for its caller. With USR1, an admin would have the debugger of another's Node program.
+  const isOwner = owner === caller.uid;
+  if (signal !== undefined && !(isOwner ? signals : JOB_CONTROL).includes(signal)) {
+    const why = isOwner
+      ? `rule ${rule} does not permit ${sent} (signals)`
+      : `an admin sends only the signals of job control, not ${sent}`;
+    throw new PeerExecError(Code.PermissionDenied, `${why}, so job ${id} goes on`);
   }
   if (!context.jobs.isAlive(job)) return;
   await context.audit.commit({
@@ -60,7 +65,7 @@ export async function kill(context: Context, caller: CallerFacts, request: KillR
     id,
     caller: await describeCaller(caller),
     signal: sent,
-    owner: owner === caller.uid ? undefined : owner,
+    owner: isOwner ? undefined : owner,
   });
   if (terminal) job.running.setTerminal(terminal);
   if (signal === undefined) job.end("killed");
