@@ -26,6 +26,7 @@ first_boot() {
   systemctl is-enabled peerexec.socket
   systemctl is-active peerexec.service
   [ "$(sha256sum "$(command -v sudo)")" = "$sudo_before" ]
+  [ "$(property peerexec TasksMax)" -gt "$(property dbus TasksMax)" ]
 
   step "a stranger is refused by the unprivileged helper, on the record"
   says 'PermissionDenied.*audit ID ([0-9a-f-]+)' as daemon peerdo id
