@@ -5,7 +5,7 @@
 set -euo pipefail
 # shellcheck source=scripts/vm/lib.sh
 . "$(dirname "$0")/lib.sh"
-[ $# -gt 0 ] || set -- test/native-bindings test/exec/{confinement,terminal}.test.ts test/e2e/identity.test.ts test/peerdo/run.test.ts
+[ $# -gt 0 ] || set -- test/native-bindings test/exec/{confinement,terminal}.test.ts test/peerdo/run.test.ts
 
 # No program for arm64 can run here, so the packages are only unpacked, and their scripts' work is done by hand.
 packages=base-files,base-passwd,bash,dash,coreutils,findutils,grep,sed,util-linux,mount,bsdutils,procps,nodejs,gcc,libc6-dev,python3

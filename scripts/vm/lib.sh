@@ -42,7 +42,7 @@ system() {
   local folder=$cache/$1
   if [ ! -d "$folder" ]; then
     rm -rf "$folder.new"
-    nice -n 15 mmdebstrap --quiet --mode=root "${@:2}" "$folder.new" "$(mirror)" >&2 || fail "cannot make the system $1"
+    mmdebstrap --quiet --mode=root "${@:2}" "$folder.new" "$(mirror)" >&2 || fail "cannot make the system $1"
     mv "$folder.new" "$folder"
   fi
   echo "$folder"
@@ -90,7 +90,7 @@ boot() {
   cat >> "$work/initrd/init"
   (cd "$work/initrd" && find . | cpio --quiet -o -H newc -R 0:0) > "$work/initrd.cpio"
   # With -icount the guest's clock follows its instructions, so a busy host trips no time-out in there.
-  timeout --foreground "${PEEREXEC_VM_TIMEOUT:-30m}" nice -n 15 "${machine[@]}" -accel tcg -icount shift=0 -smp 1 -m 3G \
+  timeout --foreground "${PEEREXEC_VM_TIMEOUT:-30m}" "${machine[@]}" -accel tcg -icount shift=0 -smp 1 -m 3G \
     -nic none -nodefaults -display none -serial stdio -kernel "$vmlinuz" -initrd "$work/initrd.cpio" \
     -append "console=$console quiet loglevel=1 panic=-1 mitigations=off systemd.show_status=no" "$@" < /dev/null |
     sed -u 's/\r$//' | tee "$work/console" || fail "QEMU failed, or ran out of time"
