@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# Builds the packages for both CPUs, and installs and removes this one's as the manual says, on a private host.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+chmod 755 "$work"
+fail() { echo "package check failed: $*" >&2; exit 1; }
+# Most of the time would go to compressing Node.
+export DPKG_DEB_COMPRESSOR_TYPE=gzip DPKG_DEB_COMPRESSOR_LEVEL=1 npm_config_audit=false npm_config_fund=false npm_config_prefer_offline=true
+
+echo "== both CPUs, with checksums"
+(umask 077 && npm run --silent package -- --out "$work")
+npm run --silent package -- --out "$work" --arch arm64 --system-node
+(cd "$work" && [ "$(sha256sum -c SHA256SUMS | grep -c ': OK$')" = 6 ]) || fail "the checksums are not of six files"
+tar -xOf "$work/"*-arm64.tgz package/package.json | tr -d ' \n' | grep '"os":\["linux"\],"cpu":\["arm64"\]' > /dev/null ||
+  fail "the tarball does not name its system"
+said=$(npm run --silent package -- --out "$work" --arch arm64 2>&1) && fail "it put this CPU's Node into a package for arm64"
+[[ $said = *"is no program for arm64"* ]] || fail "it said: $said"
+
+echo "== lintian"
+lintian --no-cfg --allow-root --fail-on error,warning "$work/"*_amd64.deb
+
+prelude="
+  page() { '$PWD/test/deploy/run-page.sh' \"$PWD/docs/\$1.md\" \"\${@:2}\"; }
+  export DEBIAN_FRONTEND=noninteractive
+  echo 'APT::Get::Assume-Yes \"true\"; quiet \"2\"; Dpkg::Use-Pty \"false\";' > /etc/apt/apt.conf.d/zz
+  rm -f /var/lib/man-db/auto-update
+  cd '$work'; mkdir others; mv ./*arm64* others
+"
+
+echo "== the .deb, where there is no other Node"
+test/deploy/private-host.sh "$prelude"'
+  while node=$(command -v node); do rm "$node"; hash -r; done
+  page getting-started "Install on Debian or Ubuntu" "If you start from nothing"
+  echo "nobody ALL=(root) NOPASSWD: /usr/bin/whoami" > /etc/sudoers.d/web
+  page getting-started "If you have a sudoers file"
+  [ "$(runuser -u nobody -- /usr/libexec/peerexec/sudo -n whoami)" = root ]
+  echo "== peerdo for arm64, emulated"
+  install -m 755 others/peerdo-*-arm64 /run/peerdo
+  [ "$(runuser -u nobody -- qemu-aarch64 /run/peerdo whoami)" = root ]
+  [ "$(runuser -u nobody -- qemu-aarch64 /run/peerdo id || echo $?)" = 126 ]
+  page upgrading "Remove the Debian package"
+  [ ! -e /usr/lib/peerexec ]
+  grep -q whoami /etc/peerexec/policy.yaml
+  grep -q "\"event\":\"stop\"" /var/log/peerexec/audit.jsonl
+' "$work"
+
+echo "== the tarball, under umask 027"
+test/deploy/private-host.sh "$prelude"'
+  export npm_config_prefix=/usr/local
+  # The service may not run a Node that others can change, as this one may be.
+  install "$(node -p process.execPath)" /usr/local/bin/node.new && mv /usr/local/bin/node{.new,}
+  install -d -m 755 /usr/local/lib/node_modules
+  PATH=/usr/local/bin:$PATH
+  umask 027
+  page getting-started "Install elsewhere" "If you start from nothing"
+  page upgrading "Remove an npm install"
+  [ -z "$(find /usr/local -name "*peerexec*" -o -name "peerdo*")" ]
+' "$work"
+echo "All packages work."
