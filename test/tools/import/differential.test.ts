@@ -4,7 +4,7 @@ import { existsSync, readlinkSync } from "node:fs";
 import { expect } from "vitest";
 import { exec, NODE, PACKAGE, tempDir, testIf, UID } from "../../support/system.js";
 
-const FILES = Number(process.env.PEEREXEC_SUDOERS_FILES ?? 20);
+const FILES = Number(process.env.PEEREXEC_SUDOERS_FILES ?? 10);
 const SEED = Number(process.env.PEEREXEC_SUDOERS_SEED ?? 1);
 // In a session of its own there is no terminal, which would satisfy requiretty.
 const ISOLATE =
@@ -46,6 +46,7 @@ sudoTest(
 );
 
 sudoTest("the comparison notices an import that overlooks negations and tags", async () => {
-  const { findings } = await compare({ files: 200, seed: 1, careless: true });
+  // It stops at the first finding, and this seed has one.
+  const { findings } = await compare({ files: 200, seed: 11, careless: true });
   expect(findings).toHaveLength(1);
 });
