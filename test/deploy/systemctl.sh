@@ -37,5 +37,8 @@ case ${words[*]} in
     ;;
   stop*peerexec.service*) stop ;;
   is-enabled*) echo enabled ;;
-  show*) echo LoadState=not-found ;;
+  show*)
+    printf '%s\n' LoadState=loaded ActiveState=active SubState=running "MainPID=$MAINPID" \
+      'Listen=/run/peerexec/peerexec.sock (Stream)' "ExecStart={ argv[]=$(lines ExecStart) ; }"
+    ;;
 esac

@@ -5,23 +5,20 @@ import { examineFiles } from "./files.js";
 import { about, type Finding, isRoot } from "./finding.js";
 import { examineKernel } from "./kernel.js";
 import { examineServer, type Target } from "./server.js";
-import { examineInstall, examineService, settingsOf } from "./service.js";
+import { examineInstall, examineService, isServiceAt, settingsOf } from "./service.js";
 
 /** It changes nothing, and runs no command through the server. */
 export async function examine(target: Target): Promise<Finding[]> {
-  const { findings, listener } = await examineServer(target);
+  const { findings, listener, address } = await examineServer(target);
   findings.push(...examineKernel());
   if (!isRoot() && listener?.uid !== process.geteuid?.()) return findings;
   try {
-    let settings = listener && settingsOf(listener.pid);
-    // A socket that systemd made has PID 1 as its listener.
-    const isSystems = listener ? listener.pid === 1 : !target.socket && !process.env.PEEREXEC_SOCKET;
-    const service = !settings && isSystems && isRoot() ? examineService() : undefined;
-    if (service) {
-      findings.push(...service.findings, ...(await examineInstall()));
-      settings = service.settings;
-    }
-    if (!service && !listener && isSystems && existsSync(INSTALLED_POLICY))
+    const isDefault = !target.socket && !process.env.PEEREXEC_SOCKET;
+    const isSystems = isRoot() && (listener ? isServiceAt(address, listener.pid) : isDefault);
+    const service = isSystems ? examineService() : undefined;
+    if (service) findings.push(...service.findings, ...(await examineInstall()));
+    let settings = service?.settings ?? (listener && settingsOf(listener.pid));
+    if (!service && !listener && isDefault && existsSync(INSTALLED_POLICY))
       settings = {
         policy: INSTALLED_POLICY,
         log: INSTALLED_LOG,

@@ -19,6 +19,8 @@ export interface Target {
 
 export interface Reached {
   readonly findings: Finding[];
+  /** Where a connection was accepted. */
+  readonly address?: string;
   /** Of the process that made the socket, if it is trusted. */
   readonly listener?: Credentials;
 }
@@ -161,7 +163,7 @@ export async function examineServer(target: Target): Promise<Reached> {
       absent = [whyAbsent(address, errno, !target.socket && !process.env.PEEREXEC_SOCKET)];
       continue;
     }
-    return converse(address, listener, target);
+    return { ...(await converse(address, listener, target)), address };
   }
   return { findings: absent };
 }

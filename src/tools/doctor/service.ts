@@ -5,6 +5,7 @@ import { findLauncher } from "../../exec/binary.js";
 import { messageOf } from "../../wire/errors.js";
 import { surveyCode } from "../host/code.js";
 import { packageRoot } from "../host/installed.js";
+import { UNITS } from "../host/layout.js";
 import { ask, propertiesOf, systemdRuns } from "../host/systemd.js";
 import { about, type Finding } from "./finding.js";
 
@@ -73,6 +74,17 @@ export async function examineInstall(): Promise<Finding[]> {
   return findings.length > 0
     ? findings
     : [install.ok(`only root can change ${packageRoot()} and Node ${process.version}`)];
+}
+
+/**
+ * The listener's PID alone cannot tell. A socket of systemd's has PID 1 only until a daemon listens on it,
+ * and then keeps that daemon's, even once it is dead and the next one cannot start.
+ */
+export function isServiceAt(address: string | undefined, pid: number): boolean {
+  if (!systemdRuns()) return false;
+  const name = address?.replace(/^unix:(\/\/)?/, "").replace(/^unix-abstract:/, "@");
+  const lines = ask("systemctl", "show", "--property=Listen,MainPID", ...UNITS).split("\n");
+  return lines.includes(`Listen=${name} (Stream)`) || (pid > 0 && lines.includes(`MainPID=${pid}`));
 }
 
 /** Undefined where systemd has no such service. */
