@@ -98,11 +98,14 @@ rootTest(
     await terminal.sees(/Watching/);
     terminal.type("y\ry");
     await terminal.sees(/y.*y/s);
-    const first = await server.ask(server.peerdo("echo", "z".repeat(2000)));
+    const first = await server.ask(server.peerdo("echo", "z ".repeat(1000)));
     const [page] = await terminal.sees(/request.* more lines/s);
     expect(page.split("\n").filter((line) => line.length > 97 || line.startsWith("z"))).toEqual([]);
+    // Where a line is broken, `rm -r / tmp` must not read as `rm -r /tmp`.
+    expect(page).not.toMatch(/z $/m);
+    expect(page.replace(/\|\n +\|/g, "")).toContain(`"${"z ".repeat(300)}`);
     terminal.type("y\r");
-    await terminal.sees(new RegExp(`\\| z+\n.*Run ${first.id}\\?`, "s"));
+    await terminal.sees(new RegExp(`\\|[z ]+"\n.*Run ${first.id}\\?`, "s"));
 
     const second = await server.ask(server.peerdo("echo", "other"));
     first.caller.child.kill("SIGKILL");
