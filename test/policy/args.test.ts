@@ -101,6 +101,14 @@ test("each matcher looks at each of 65,536 arguments once, however many readings
   expect(stepsOf(counting, [...argv, Buffer.from("end")]).length).toBe(4 * 65_534 + 1);
 });
 
+test("a rule that fails at its first argument does not go through the others", async () => {
+  const [{ args }] = (await load({ args: [{ pattern: "x" }, { flags: ["-a"] }, ANY_NUMBER] })).rules;
+  let reads = 0;
+  const argv = new Proxy(Array(65_535).fill(Buffer.from("a")), { get: (all, key) => ++reads && all[key] });
+  expect(reach(args, argv).at(-1).includes(1)).toBe(false);
+  expect(reads).toBeLessThan(20);
+});
+
 test("list shows every kind of matcher and setting", async () => {
   const policy = await load({
     command: ["/bin/echo", { in: "/opt/bin" }],

@@ -72,7 +72,7 @@ interface Pass {
 function pass(matcher: Matcher, argv: readonly Buffer[], starts: Positions, inside: Inside): Pass {
   const { optional, repeat, named } = matcher;
   const ends = optional ? starts.slice() : new Uint8Array(starts.length);
-  const known = new Array<Step | false | undefined>(starts.length);
+  const known = [] as (Step | false | undefined)[];
   function runFrom(start: number): Step[] {
     const run: Step[] = [];
     if (!starts[start] && !(repeat && ends[start])) return run;
@@ -87,7 +87,13 @@ function pass(matcher: Matcher, argv: readonly Buffer[], starts: Positions, insi
     }
     return run;
   }
-  for (let start = 1; start < argv.length; start++) for (const { end } of runFrom(start)) ends[end] = 1;
+  // No further than a reading has come: a rule that fails early must not cost a pass over 65,000 arguments.
+  for (let start = 1, last = starts.lastIndexOf(1); start <= last && start < argv.length; start++) {
+    for (const { end } of runFrom(start)) {
+      ends[end] = 1;
+      if (repeat) last = Math.max(last, end);
+    }
+  }
   return { ends, runFrom };
 }
 
