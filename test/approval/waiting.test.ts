@@ -1,5 +1,6 @@
 // A request that waits for approval, from its caller's side and the gate's.
-import { chmodSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { createHash } from "node:crypto";
+import { chmodSync, chownSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { expect } from "vitest";
 import { Code } from "../../src/wire/errors.js";
 import { exchange, SHELL, startMessage, stdinMessage } from "../support/server.js";
@@ -243,4 +244,24 @@ rootTest("an approver is shown the group that the caller chose", async () => {
   const server = await serveApproval({ rules: [{ ...GUARDED, runAs: [`${OTHER}:${OTHER}`, `${OTHER}:0`] }] });
   await server.ask(server.peerdo("-u", `${OTHER}:0`, "echo"));
   expect(await (await server.client()).pending()).toMatchObject([{ runAs: `${OTHER}:0` }]);
+});
+
+rootTest("a signal that comes between the yes and the start is not lost", async () => {
+  const server = await serveApproval({ rules: [] });
+  // A pinned file of its user's is hashed anew after the yes, which takes a while.
+  const command = `${server.dir}/slow`;
+  const script = Buffer.alloc(12 << 20).fill("#!/bin/sh\nexec sleep 2\n", 0, 23);
+  writeFileSync(command, script, { mode: 0o755 });
+  chownSync(command, OTHER, OTHER);
+  await server.reload([{ ...GUARDED, command, sha256: createHash("sha256").update(script).digest("hex") }]);
+  const { caller, id } = await server.ask(server.peerdo(command));
+  const approver = await server.client();
+  await expect.poll(() => caller.stderr, { interval: 10 }).toContain(id);
+  const answered = approver.approve(id).catch(() => {});
+  await expect.poll(() => approver.pending(), { interval: 1 }).toEqual([]);
+  caller.child.kill("SIGINT");
+  expect(await caller.done).toMatchObject({ signal: "SIGINT" });
+  await answered;
+  const last = server.records().findLast((record) => record.id === id);
+  expect(last.reason).toMatch(/^(withdrawn by its caller|killed)/);
 });

@@ -11,5 +11,7 @@ export function linesOf({ text }: PendingRequest): string[] {
   const full = new RegExp(`.{${room}}(?=.)`, "g");
   return text
     .split("\n")
-    .flatMap((line) => (line.slice(0, LABEL_WIDTH) + line.slice(LABEL_WIDTH).replace(full, `$&${BREAK}`)).split("\n"));
+    .flatMap((line) =>
+      (line.slice(0, LABEL_WIDTH) + line.slice(LABEL_WIDTH).replace(full, `$&${BREAK}`)).split("\n"),
+    );
 }

@@ -55,6 +55,11 @@ export class Ask {
   #yes: { readonly approver: Approver; tell(failure?: PeerExecError): void } | undefined;
   #ending: PeerExecError | undefined;
   #wake = (): void => {};
+  #noteClosed = (): void => {};
+  /** Resolves when the gate is done: the request is a job by then, or never will be. */
+  readonly closed: Promise<void> = new Promise((resolve) => {
+    this.#noteClosed = resolve;
+  });
 
   constructor(subject: Subject, approval: Approval, server: Server, call: CallState, onClose: () => void) {
     this.subject = subject;
@@ -79,8 +84,9 @@ export class Ask {
     }
   }
 
-  /** Throws unless a new decision is the one that was shown, and whoever said yes still may. */
+  /** Throws unless it is still wanted, a new decision is the one that was shown, and whoever said yes still may. */
   confirm(decided: Pick<Subject, "grant" | "secrets">): void {
+    if (this.#ending) throw this.#ending;
     if (!isDeepStrictEqual(essenceOf(decided), essenceOf(this.subject)))
       throw denied("the policy or the folder changed while it waited for approval; ask again");
     const approver = this.#yes?.approver.facts;
@@ -115,6 +121,7 @@ export class Ask {
   close(failure?: unknown): void {
     this.#yes?.tell(failure === undefined ? undefined : toPeerExecError(failure));
     this.#onClose();
+    this.#noteClosed();
   }
 
   /** Returns the milliseconds that are left. */

@@ -9,6 +9,8 @@ export class Asks {
   readonly #limits: ServerLimits;
   readonly #byUid = new Tally<Uid>();
   readonly #open = new Map<string, Ask>();
+  /** Also those that have their answer, until the gate is done with them. */
+  readonly #inGate = new Map<string, Ask>();
   readonly #events = new EventEmitter().setMaxListeners(0);
 
   constructor(limits: ServerLimits) {
@@ -27,12 +29,14 @@ export class Asks {
     return () => {
       this.#byUid.add(uid, -held);
       held = 0;
+      this.#inGate.delete(id);
       this.remove(id);
     };
   }
 
   add(ask: Ask): void {
     this.#open.set(ask.subject.id, ask);
+    this.#inGate.set(ask.subject.id, ask);
     this.#events.emit("change");
   }
 
@@ -41,8 +45,9 @@ export class Asks {
     if (this.#open.delete(id)) this.#events.emit("change");
   }
 
+  /** For its caller, who may withdraw it after a yes too. */
   find(id: string): Ask | undefined {
-    return this.#open.get(id);
+    return this.#inGate.get(id);
   }
 
   /** Oldest first. */

@@ -45,7 +45,10 @@ export async function kill(context: Context, caller: CallerFacts, request: KillR
   const ask = context.asks.find(id);
   if (ask?.subject.caller.uid === caller.uid) {
     context.asks.remove(id);
-    return ask.end(new PeerExecError(Code.Cancelled, `withdrawn by its caller (${sent})`));
+    ask.end(new PeerExecError(Code.Cancelled, `withdrawn by its caller (${sent})`));
+    // After a yes that may come too late, and then the signal is the command's.
+    await ask.closed;
+    if (!context.jobs.find(id, caller.uid)) return;
   }
   // Only its owner has a say in a job's terminal.
   const job =
