@@ -8,6 +8,7 @@ import type { RemoteProcess } from "../../client/process.js";
 import type { CommandOptions, Ending } from "../../client/types.js";
 import { isTerminalType } from "../../text/term.js";
 import { errnoOf, messageOf } from "../../wire/errors.js";
+import { countStreamed } from "../../wire/garbage.js";
 import { JobControl } from "./job-control.js";
 import { claimLines, Keyboard, openOwnTerminal } from "./keyboard.js";
 import { isPiped, type Plan, planStreams, type StreamFlags, wantsKeysAtOnce } from "./plan.js";
@@ -32,6 +33,7 @@ function relay(from: Readable, to: Writable | undefined, child: RemoteProcess, t
       else reject(new Error(`cannot write the command's output: ${messageOf(error)}`));
     });
     from.pipe(to, { end: false });
+    from.on("data", countStreamed);
     from.on("end", () => to.write("", (error) => error || resolve()));
   });
 }
@@ -124,6 +126,7 @@ export async function runAttached(
       child.kill().catch(() => client.close());
     });
     process.stdin.pipe(child.stdin);
+    process.stdin.on("data", countStreamed);
   }
   try {
     const ending = await child.result;

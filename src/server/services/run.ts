@@ -3,6 +3,7 @@ import type { Readable } from "node:stream";
 import type { ServerDuplexStream } from "@grpc/grpc-js";
 import type { Running } from "../../exec/command.js";
 import type { Job } from "../../exec/job.js";
+import { countStreamed } from "../../wire/garbage.js";
 import type { RunResponse, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
 import { signalName } from "../../wire/signals.js";
 import { quotaOf } from "../accept/call-quota.js";
@@ -31,6 +32,7 @@ export function serveRun(backend: Backend, call: RunCall): void {
   let early: Buffer | undefined;
 
   const feed = (bytes: Buffer): void => {
+    countStreamed(bytes);
     fed += bytes.length;
     if (fed > BULK_BYTES) quotaOf(call).widenWindow();
     const stdin = job?.running.stdin;
@@ -112,6 +114,7 @@ function relay(
   if (!output) return undefined;
   call.on("drain", () => output.resume());
   output.on("data", (value: Buffer) => {
+    countStreamed(value);
     if (!call.write({ message: { $case: name, value } })) output.pause();
   });
   return new Promise((resolve) => output.on("close", resolve));
