@@ -20,9 +20,10 @@ async function compileDaemon() {
   // Most of these is never called, and Node's own modules come precompiled only for the usual flags.
   for (const name of ["@grpc/grpc-js", "ffi-rs", "node:crypto", "node:tty", "node:worker_threads"])
     require(name);
-  setFlagsFromString("--no-lazy");
+  // The young heap would grow with all that is loaded, and stay that large.
+  setFlagsFromString("--no-lazy --semi-space-growth-factor=1");
   await import("../dist/src/server/daemon.js");
-  setFlagsFromString("--lazy");
+  setFlagsFromString("--lazy --semi-space-growth-factor=2");
 }
 
 if (process.platform !== "linux") stop(`peerexec needs Linux, and this is ${process.platform}.`);

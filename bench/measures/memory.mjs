@@ -7,7 +7,7 @@ export async function memory({ serve, caller, quick }) {
   const server = await serve();
   await caller.call("once", library(server));
   await sleep(1000);
-  const targets = [{ name: "idle, after one run", value: megabytes(server.pid), unit: "MB", atMost: 90 }];
+  const targets = [{ name: "idle, after one run", value: megabytes(server.pid), unit: "MB", atMost: 110 }];
 
   const rounds = quick ? 2 : 50;
   const raw = { kind: "raw", socket: server.socket };

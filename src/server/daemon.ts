@@ -1,5 +1,4 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { setFlagsFromString } from "node:v8";
 import { setLogger } from "@grpc/grpc-js";
 import { AuditLog } from "../audit/log.js";
 import { Jobs } from "../exec/jobs.js";
@@ -7,6 +6,7 @@ import { LauncherPool } from "../exec/pool.js";
 import { loadPolicy, type Policy, PolicyError } from "../policy/index.js";
 import { type Listener, listen } from "../transport/listener.js";
 import { messageOf, toPeerExecError } from "../wire/errors.js";
+import { settleAsDaemon } from "../wire/garbage.js";
 import { packageVersion } from "../wire/version.js";
 import { Admission } from "./accept/admission.js";
 import { checkPermissions, endpointsOf, groupOf, type SocketOptions } from "./accept/sockets.js";
@@ -128,8 +128,7 @@ export async function startDaemon(options: DaemonOptions, say: Say): Promise<Dae
     pending: new Set(),
   };
   await rehearse(context);
-  // Code is to stay compiled however long the daemon idles. On Node 24 the young heap would grow by over 100 MB.
-  setFlagsFromString("--no-flush-bytecode --semi-space-growth-factor=1");
+  settleAsDaemon();
   const backend = daemonBackend(context);
   const admission = new Admission(backend);
   const own = peerExecServer(backend, admission);

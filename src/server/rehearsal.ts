@@ -17,7 +17,7 @@ import { peerExecServer } from "./services/grpc.js";
 const CALLS = 3;
 const PATIENCE_MS = 2000;
 
-async function callOnce(accept: (connection: Connection) => void): Promise<void> {
+async function callOnce(accept: (connection: Connection) => void): Promise<number> {
   const [ours, theirs] = socketPair();
   enable(ours, "SO_PASSCRED");
   const served = new Connection(ours, identifyClient(ours), {});
@@ -33,22 +33,26 @@ async function callOnce(accept: (connection: Connection) => void): Promise<void>
       .request({ ":method": "POST", ":path": path, "content-type": "application/grpc" })
       .on("error", () => {})
       .end(Buffer.concat([Buffer.of(0, 0, 0, 0, body.length), body]));
-    await once(call, "response", { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const [headers] = await once(call, "response", { signal: AbortSignal.timeout(PATIENCE_MS) });
+    return Number(headers["grpc-status"]);
   } finally {
     for (const end of [caller, served]) end.destroy();
   }
 }
 
-/** Never rejects: without it, the daemon is only slower at first. */
-export async function rehearse(context: Context): Promise<void> {
+/** Resolves to the calls' statuses, and never rejects: without it, the daemon is only slower at first. */
+export async function rehearse(context: Context): Promise<number[]> {
   const policy = { ...context.policy, rules: [], index: new Map() };
   const refusals = new Refusals({ note(): void {} }, CALLS);
   const backend = daemonBackend({ ...context, policy, refusals, stopping: true });
   const admission = new Admission(backend);
   const { inject } = peerExecServer(backend, admission);
+  const statuses: number[] = [];
   try {
-    for (let count = 0; count < CALLS; count++) await callOnce((served) => admission.accept(served, inject));
+    while (statuses.length < CALLS)
+      statuses.push(await callOnce((served) => admission.accept(served, inject)));
   } catch {
     // Whatever went wrong will be said to the first real caller that it happens to.
   }
+  return statuses;
 }
