@@ -16,6 +16,7 @@ import {
   PolicyError,
   type Problem,
   showPlace,
+  warningAt,
   wholeFile,
 } from "./problems.js";
 import { parseInThread } from "./reader.js";
@@ -64,6 +65,8 @@ export async function compilePolicy({ files, sha256, ...parsed }: Parsed, server
   const admins: Callers[] = [];
   for (const file of files) {
     if (file.admins) admins.push(await compileCallers(file.admins, context));
+    if (file.admins?.anyone && !file.admins.cgroups)
+      problems.push(warningAt(file.admins.at, "anyone may see and end every job", "name users or groups"));
     for (const written of file.rules ?? []) {
       const rule = await compileRule(written, file, context);
       await pause();

@@ -34,6 +34,12 @@ test("a rule takes them from the defaults unless it lifts them", async () => {
   ]);
 });
 
+test("admins that take in everyone are warned of", async () => {
+  const warningsOn = async (admins) => (await load([{}], { admins })).warnings;
+  expect(await warningsOn({ anyone: true })).toEqual([expect.stringContaining("anyone may see and end")]);
+  expect(await warningsOn({ anyone: true, cgroups: "/system.slice/ops.service" })).toEqual([]);
+});
+
 test("approvers and admins are no strangers, and each has only its own part", async () => {
   const policy = await load([{ approval }, {}], { admins: { groups: [70] } });
   const partsOf = (facts) => {
