@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { closeSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { chmodSync, closeSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { expect } from "vitest";
 import { authorize, loadPolicy } from "../../src/policy/index.js";
 import { isError, PolicyError } from "../../src/policy/problems.js";
@@ -117,4 +117,10 @@ export async function afterMounting(shell, argv) {
     ...argv,
   ]);
   return `${stdout}${stderr}`.trim();
+}
+
+export function folderIn(parent, name, mode = 0o755) {
+  mkdirSync(`${parent}/${name}`);
+  chmodSync(`${parent}/${name}`, mode);
+  return `${parent}/${name}`;
 }

@@ -84,3 +84,9 @@ export const isAnything = (one: Language): boolean =>
   one.max === Infinity &&
   one.part.kind === "byte" &&
   one.part.bytes === EVERY_BYTE;
+
+/** The fixed text before the first part that can vary. */
+export function literalStart(parts: readonly Language[]): string {
+  const varying = parts.findIndex(({ kind }) => kind !== "text");
+  return wordsOf(sequence(parts.slice(0, varying)), 1)?.[0] ?? "";
+}

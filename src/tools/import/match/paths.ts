@@ -10,6 +10,7 @@ import {
   byte,
   EVERY_BYTE,
   type Language,
+  literalStart,
   partsOf,
   repeat,
   sequence,
@@ -119,16 +120,7 @@ export function pathsOnThisMachine(spend: Spend): Paths {
       language && wordsOf(language, MAX_SPELLED)?.filter((path) => path === posix.resolve("/", path));
     if (!language || spelled) return { kind: "pattern", language, files: spelled ?? [], isClosed: true };
     const parts = partsOf(language);
-    const [start = ""] =
-      wordsOf(
-        sequence(
-          parts.slice(
-            0,
-            parts.findIndex(({ kind }) => kind !== "text"),
-          ),
-        ),
-        1,
-      ) ?? [];
+    const start = literalStart(parts);
     const near = start.startsWith("/") ? filesIn(posix.dirname(`${start}x`)) : [];
     return {
       kind: "pattern",

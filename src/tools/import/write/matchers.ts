@@ -11,6 +11,7 @@ import {
   exampleOf,
   isAnything,
   type Language,
+  literalStart,
   partsOf,
   range,
   repeat,
@@ -94,16 +95,7 @@ function tighterThan({ language, optional }: Slot): Matcher[] | undefined {
   if (parts.length === 1) return optional ? [] : [{ pattern: "[^-].*", example: "" }];
   const pattern = patternOf(sequence(parts.map((part) => (isAnything(part) ? NO_SLASH : part))));
   if (first === 0) return [{ pattern: `[^-/]${pattern}`, example: "" }];
-  const [start = ""] =
-    wordsOf(
-      sequence(
-        parts.slice(
-          0,
-          parts.findIndex(({ kind }) => kind !== "text"),
-        ),
-      ),
-      1,
-    ) ?? [];
+  const start = literalStart(parts);
   const under = /^\/.+\//.test(start) && !start.includes("..") ? posix.dirname(`${start}x`) : undefined;
   return [{ under, pattern, example: "" }];
 }
