@@ -21,14 +21,17 @@ function look(server, ours) {
   const living = others.filter(({ state }) => state !== "Z");
   // The forker counts as one of them.
   const launchers = living.filter(({ parent, name }) => parent === server.pid && name.startsWith("peerexec"));
+  // The stranger keeps a connection open, and so a helper.
+  const helper = living.find(({ name }) => name.startsWith("peerexec-strang"));
   const open = descriptors(server.pid);
   return {
     zombies,
-    strays: living.filter((entry) => !launchers.includes(entry)),
+    strays: living.filter((entry) => entry !== helper && !launchers.includes(entry)),
     launchers,
     open,
     // The number of spare launchers varies, and each has one socket.
     descriptors: open.length - launchers.length,
+    helperDescriptors: helper ? descriptors(helper.pid).length : 0,
     launcherDescriptors: Math.max(0, ...launchers.map(({ pid }) => descriptors(pid).length)),
   };
 }
@@ -45,6 +48,8 @@ function faultsOf(now, baseline, maxLaunchers) {
       `the server's descriptors grew from ${baseline.descriptors} to ${now.descriptors}; it has ${kinds(now)}`,
     now.launcherDescriptors > baseline.launcherDescriptors &&
       `a launcher's descriptors grew from ${baseline.launcherDescriptors} to ${now.launcherDescriptors}`,
+    now.helperDescriptors > baseline.helperDescriptors &&
+      `the helper's descriptors grew from ${baseline.helperDescriptors} to ${now.helperDescriptors}`,
   ].filter(Boolean);
 }
 
