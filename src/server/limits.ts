@@ -19,7 +19,7 @@ export interface ServerLimits extends RequestLimits {
 }
 
 /** How many descriptors the process may have. */
-const FILES = Number(
+export const FILES = Number(
   /^Max open files +(\d+)/m.exec(readFileSync("/proc/self/limits", "latin1"))?.[1] ?? Infinity,
 );
 /** Kept from callers: for the daemon itself, its log, a reload, a look into /proc, and strangers. */

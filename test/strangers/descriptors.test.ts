@@ -4,8 +4,8 @@ import { closeSync, existsSync, openSync, readdirSync, renameSync } from "node:f
 import { expect, onTestFinished } from "vitest";
 import { dial } from "../../src/transport/dial.js";
 import { PYTHON } from "../deploy/support.js";
-import { asUser, connectedAs, NODE, PACKAGE, rootTest, start, testIf, UID } from "../support/system.js";
-import { NAMED, RULE, STRANGER, serveNamed, silentConnection, statusOf } from "./support.js";
+import { asUser, connectedAs, exec, NODE, PACKAGE, rootTest, start, testIf, UID } from "../support/system.js";
+import { helperOf, NAMED, RULE, STRANGER, serveNamed, silentConnection, statusOf } from "./support.js";
 
 const wrap = (argv) => ["prlimit", "--nofile=1024:1024", ...argv];
 const args = ["--first-request-timeout", "1m"];
@@ -103,3 +103,29 @@ print("sent", flush=True); input()`;
     await expect.poll(() => threads() - before, { timeout: 5000 }).toBeLessThan(50);
   },
 );
+
+// As in a container. Linux then lets root have only as many descriptors on their way as it may have open.
+const contained = (argv) => [
+  ...["setpriv", "--bounding-set=-sys_admin,-sys_resource"],
+  ...["prlimit", "--nofile=512:512", ...argv],
+];
+
+for (const [signal, count] of [
+  ["SIGSTOP", 513],
+  ["SIGKILL", 1200],
+]) {
+  testIf(UID === 0 && existsSync(PYTHON), "needs root and Python")(
+    `sockets that wait for a helper after its ${signal} keep no command from starting`,
+    async () => {
+      const server = await serveNamed({ wrap: contained, args });
+      await silentConnection(STRANGER, server.socket);
+      process.kill(helperOf(server), signal);
+      const script = `
+import os, socket, sys
+os.setuid(${STRANGER})
+for _ in range(${count}): socket.socket(socket.AF_UNIX).connect(sys.argv[1])`;
+      expect(await exec([PYTHON, "-c", script, server.socket])).toMatchObject({ code: 0 });
+      expect(await server.runAs(NAMED, ["echo", "hi"])).toMatchObject({ stderr: "", stdout: "hi\n" });
+    },
+  );
+}

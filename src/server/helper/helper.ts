@@ -10,11 +10,17 @@ import { Connection } from "../../transport/connection.js";
 import { discard } from "../../transport/descriptor-info.js";
 import { errnoOf, messageOf } from "../../wire/errors.js";
 import type { Context } from "../context.js";
+import { FILES } from "../limits.js";
 import { startHelper, unusedId } from "./confinement.js";
 import { decodeReport, HEARTBEAT_MS, ORDER_BYTES, type Reply, type Report } from "./protocol.js";
 
 const SILENCE_MS = 10 * HEARTBEAT_MS;
 const LAST_WORDS = 2000;
+/**
+ * Without CAP_SYS_RESOURCE, Linux passes no descriptor, to a launcher either, while more than FILES are on their
+ * way. It doubles this size and charges 768 bytes or more for an order, so strangers get at most a third.
+ */
+const QUEUE_BYTES = Math.min(1 << 20, 128 * FILES);
 
 export interface HelperEvents {
   answer(report: Report): Promise<Reply>;
@@ -31,15 +37,15 @@ export class Helper {
   readonly #reports: Connection;
   readonly #silence: NodeJS.Timeout;
   readonly #running: Promise<Running | undefined>;
+  readonly #closing = new AbortController();
   #said = "";
-  #closed = false;
 
   constructor(context: Context, delayMs: number, events: HelperEvents) {
     const fds: number[] = [];
     try {
       for (const _ of ["orders", "reports"]) fds.push(...socketPair());
       const [orders, theirOrders, reports, theirReports] = fds as [number, number, number, number];
-      trySendBuffer(orders, 1 << 20);
+      trySendBuffer(orders, QUEUE_BYTES);
       enable(reports, "SO_OOBINLINE");
       // Read as a caller is, so that no descriptor which it sends back can hold this thread.
       this.#reports = new Connection(reports, identifyServer(reports), { maxQueuedDescriptors: 0 });
@@ -53,6 +59,10 @@ export class Helper {
     this.#silence = setTimeout(() => this.close("it does not answer"), delayMs + SILENCE_MS);
     // If it has died, its exit says more than the end of its socket.
     this.#listen().catch((error: unknown) => (errnoOf(error) ? undefined : this.close(messageOf(error))));
+  }
+
+  get #closed(): boolean {
+    return this.#closing.signal.aborted;
   }
 
   /** False if it has no room for the order. `socket` stays the caller's. */
@@ -69,7 +79,7 @@ export class Helper {
   /** Repeatable. Resolves when the process is gone. */
   async close(failure?: string): Promise<void> {
     if (!this.#closed) {
-      this.#closed = true;
+      this.#closing.abort();
       clearTimeout(this.#silence);
       shutDown(this.#orders);
       discard(this.#orders);
@@ -87,7 +97,8 @@ export class Helper {
     sockets: { orders: number; reports: number },
   ): Promise<Running | undefined> {
     try {
-      await sleep(delayMs);
+      // A flood replaces many helpers within one delay, and each has its sockets until this ends.
+      await sleep(delayMs, undefined, { signal: this.#closing.signal });
       this.uid = await unusedId(context.policy);
       if (this.#closed) return undefined;
       const running = await startHelper(context, this.uid, sockets);
