@@ -49,6 +49,7 @@ if (CLIENT_COMMANDS.includes(process.argv[2])) {
 } else {
   // Callers can keep a few threads waiting on their own file systems; the others must not notice.
   process.env.UV_THREADPOOL_SIZE ??= "16";
-  const loaded = process.argv[2] === "serve" ? compileDaemon() : Promise.resolve();
+  // What fails to load here fails again in `main`, which says so in one line.
+  const loaded = process.argv[2] === "serve" ? compileDaemon().catch(() => {}) : Promise.resolve();
   loaded.then(() => import("../dist/src/cli/main.js")).then(({ main }) => main());
 }

@@ -1,7 +1,6 @@
 // Node and V8 set up much on first use, which a daemon's first caller would wait for. So a daemon that is
 // starting calls itself over a socket pair. The calls go to a server of their own, which has no rules, counts
 // as stopping and records nothing: they are refused, and nothing runs.
-import { once } from "node:events";
 import { connect } from "node:http2";
 import { enable } from "../../native-bindings/sockets.js";
 import { socketPair } from "../../native-bindings/spawn.js";
@@ -22,6 +21,7 @@ async function callOnce(accept: (connection: Connection) => void): Promise<numbe
   enable(ours, "SO_PASSCRED");
   const served = new Connection(ours, identifyClient(ours), {});
   const caller = new Connection(theirs, identifyServer(theirs), {});
+  let patience: NodeJS.Timeout | undefined;
   try {
     accept(served);
     const descriptors = [{ number: 0, url: caller.descriptors.send(theirs) }];
@@ -33,9 +33,13 @@ async function callOnce(accept: (connection: Connection) => void): Promise<numbe
       .request({ ":method": "POST", ":path": path, "content-type": "application/grpc" })
       .on("error", () => {})
       .end(Buffer.concat([Buffer.of(0, 0, 0, 0, body.length), body]));
-    const [headers] = await once(call, "response", { signal: AbortSignal.timeout(PATIENCE_MS) });
-    return Number(headers["grpc-status"]);
+    return await new Promise((resolve, reject) => {
+      call.on("response", (headers) => resolve(Number(headers["grpc-status"]))).on("close", reject);
+      // Nothing else may be keeping the process alive yet.
+      patience = setTimeout(reject, PATIENCE_MS);
+    });
   } finally {
+    clearTimeout(patience);
     for (const end of [caller, served]) end.destroy();
   }
 }

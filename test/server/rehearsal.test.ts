@@ -1,3 +1,4 @@
+import { spawnSync } from "node:child_process";
 import { expect, test } from "vitest";
 import { Code } from "../../src/index.js";
 import { loadPolicy } from "../../src/policy/index.js";
@@ -5,7 +6,7 @@ import { Slots } from "../../src/server/gate/slots.js";
 import { defaultLimits } from "../../src/server/limits.js";
 import { rehearse } from "../../src/server/rehearsal.js";
 import { SHELL, serve, writePolicy } from "../support/server.js";
-import { tempDir } from "../support/system.js";
+import { CLI, exec, tempDir, testIf, UID } from "../support/system.js";
 
 test("the calls that a starting daemon makes to itself reach a decision, and no rule applies to them", async () => {
   const path = `${tempDir()}/policy.yaml`;
@@ -21,3 +22,21 @@ test("they leave no record", async () => {
   await server.stop();
   expect(server.records().map(({ event }) => event)).toEqual(["start", "stop"]);
 });
+
+test("the daemon starts if they are cut off unanswered", async () => {
+  const server = await serve({ args: ["--first-request-timeout", "1ms"] });
+  expect(server.records("start")).toHaveLength(1);
+});
+
+const canUnmountProc = UID === 0 && spawnSync("unshare", ["-m", "umount", "-l", "/proc"]).status === 0;
+
+testIf(canUnmountProc, "needs a mount namespace")(
+  "a daemon that cannot load says why in one line",
+  async () => {
+    const withoutProc = ["unshare", "-m", "sh", "-c", 'umount -l /proc && exec "$@"', "-"];
+    expect(await exec([...withoutProc, ...CLI, "serve", "--policy", "none"])).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(/^peerexec: .*\/proc.*\n$/),
+    });
+  },
+);
