@@ -6,7 +6,7 @@ import { Slots } from "../../src/server/gate/slots.js";
 import { defaultLimits } from "../../src/server/limits.js";
 import { rehearse } from "../../src/server/rehearsal.js";
 import { SHELL, serve, writePolicy } from "../support/server.js";
-import { CLI, exec, tempDir, testIf, UID } from "../support/system.js";
+import { CLI, exec, NODE, tempDir, testIf, UID } from "../support/system.js";
 
 test("the calls that a starting daemon makes to itself reach a decision, and no rule applies to them", async () => {
   const path = `${tempDir()}/policy.yaml`;
@@ -28,12 +28,13 @@ test("the daemon starts if they are cut off unanswered", async () => {
   expect(server.records("start")).toHaveLength(1);
 });
 
-const canUnmountProc = UID === 0 && spawnSync("unshare", ["-m", "umount", "-l", "/proc"]).status === 0;
+const withoutProc = ["unshare", "-m", "sh", "-c", 'umount -l /proc && exec "$@"', "-"];
+// Some builds of Node find their libraries through /proc.
+const runsWithoutProc = UID === 0 && spawnSync("env", [...withoutProc, NODE, "-v"]).status === 0;
 
-testIf(canUnmountProc, "needs a mount namespace")(
+testIf(runsWithoutProc, "needs to run Node without /proc")(
   "a daemon that cannot load says why in one line",
   async () => {
-    const withoutProc = ["unshare", "-m", "sh", "-c", 'umount -l /proc && exec "$@"', "-"];
     expect(await exec([...withoutProc, ...CLI, "serve", "--policy", "none"])).toMatchObject({
       code: 1,
       stderr: expect.stringMatching(/^peerexec: .*\/proc.*\n$/),
