@@ -11,7 +11,7 @@ import { mendAuthority } from "../../../src/server/services/goshare/mend.js";
 import { tempDir } from "../../support/system.js";
 
 const PREFACE = Buffer.from("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n");
-const [DATA, HEADERS, RESET, SETTINGS, CONTINUATION] = [0, 1, 3, 4, 9];
+const [DATA, HEADERS, RESET, SETTINGS, GOAWAY, CONTINUATION] = [0, 1, 3, 4, 7, 9];
 const [END_STREAM, END_HEADERS, PADDED, PRIORITY] = [1, 4, 8, 0x20];
 const bytes = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));
 
@@ -261,6 +261,8 @@ async function callWithPathAuthority(path) {
   let received = Buffer.alloc(0);
   for await (const chunk of socket) {
     received = bytes(received, chunk);
+    // A newer nghttp2 refuses the whole connection, and an older one each stream.
+    if (framesIn(received).some(({ type }) => type === GOAWAY)) return ["reset", "reset"];
     const frames = framesIn(received).filter(({ type }) => type === DATA || type === RESET);
     const answers = [1, 3].map((id) => frames.find(({ stream }) => stream === id));
     if (answers.every(Boolean)) {
