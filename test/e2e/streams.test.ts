@@ -145,8 +145,9 @@ test("--fd passes descriptors under their numbers, with their offsets, where the
 
 test("--fd never passes one of Node's own descriptors in place of one that is not open", async () => {
   const server = await serve();
+  // Each is closed first: a Node with a shared OpenSSL leaves /dev/urandom open in its children.
   const { stdout } = await server.sh(
-    "for n in $(seq 3 20); do px --fd $n true 2>&1 | grep -c 'is not open'; done",
+    "for n in $(seq 3 20); do exec {n}<&-; px --fd $n true 2>&1 | grep -c 'is not open'; done",
   );
   expect(stdout).toBe("1\n".repeat(18));
 });

@@ -79,13 +79,9 @@ function describe(fd: number): { target: string; access: number } | undefined {
   }
 }
 
-/** glibc's malloc reads these, on whichever thread first needs them. */
-const MALLOC_FILES = ["/sys/devices/system/cpu/online", "/proc/sys/vm/overcommit_memory"];
-
-/** Node's other threads hold these for a moment, under the first free number, while the program starts. */
-function isAnotherThreads(target: string): boolean {
+/** Node 24 reads these on a thread of its own, under the first free number, while the program starts. */
+function isExtraCertificates(target: string): boolean {
   const path = process.env.NODE_EXTRA_CA_CERTS;
-  if (MALLOC_FILES.includes(target)) return true;
   return path !== undefined && existsSync(path) && realpathSync(path) === target;
 }
 
@@ -101,6 +97,6 @@ export function requireInherited(fd: number): void {
   const nearby = Array.from({ length: 17 }, (_, i) => fd - 8 + i).filter((other) => other > 2);
   const internal =
     own?.target.startsWith("anon_inode:") || (own?.target.startsWith("pipe:") && nearby.some(isOtherEnd));
-  if (!own || internal || isAnotherThreads(own.target))
+  if (!own || internal || isExtraCertificates(own.target))
     throw new Error(`descriptor ${fd} is not open; redirect it, as in --fd ${fd} ${fd}<file`);
 }
