@@ -39,8 +39,8 @@ export class LauncherPool {
   }
 
   /**
-   * Resolves once the command has been executed, and borrows the descriptors until then. Rejects with
-   * a LaunchError. If `abort` comes too late to prevent the start, this resolves to a killed command.
+   * Resolves once the command has been executed. The descriptors may be closed as soon as this returns. Rejects
+   * with a LaunchError. If `abort` comes too late to prevent the start, this resolves to a killed command.
    */
   async start(launch: Launch, abort?: AbortSignal): Promise<Running> {
     if (this.#closed) throw new LaunchError("failed", "the server is stopping");

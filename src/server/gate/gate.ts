@@ -121,7 +121,10 @@ async function gate(
       passed: descriptors.passed,
       slot,
     };
-    return await startJob(context, allowed, gone);
+    const starting = startJob(context, allowed, gone);
+    // The launcher has its copies, and closing ours need not wait for the command.
+    descriptors.close();
+    return await starting;
   } catch (error) {
     ask?.close(error);
     if (allowed) throw toPeerExecError(error);

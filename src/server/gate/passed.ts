@@ -76,10 +76,14 @@ export class PassedDescriptors {
     return own?.dev === dev && own.ino === ino;
   };
 
+  /** May be called again. */
   close(): void {
     if (this.#folder !== undefined) discard(this.#folder);
     for (const fd of this.passed.values()) discard(fd);
     claimed.add(this.#connection.peer.credentials.uid, -this.#count);
+    this.#folder = undefined;
+    this.passed.clear();
+    this.#count = 0;
   }
 
   async #receiveOne({ number, url }: Descriptor, signal: AbortSignal): Promise<void> {
