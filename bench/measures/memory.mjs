@@ -30,5 +30,8 @@ export async function memory({ serve, caller, quick }) {
     await transfer(caller, pipeline, bytes / 2);
     targets.push({ name, value: megabytes(server.pid, "VmHWM"), unit: "MB", atMost: 150 });
   }
+
+  await caller.call("rate", library(server), { callers: 16, ms: quick ? 500 : 10_000 });
+  targets.push({ name: "after 16 callers at once", value: megabytes(server.pid), unit: "MB", atMost: 150 });
   return [{ title: "the server's resident memory", samples: {}, targets }];
 }

@@ -2,8 +2,12 @@
 import { runInNewContext } from "node:vm";
 
 const COLLECT_EVERY_BYTES = 1 << 20;
+/** `bytes` is both halves of the young heap. Twice that gains little more. */
+const BUSY = { calls: 8, lookEvery: 64, bytes: 16 << 20 };
 
 let carried = 0;
+let calls = 0;
+let mayGrow = false;
 let gc: ((...young: { type: "minor" }[]) => void) | undefined;
 
 function setFlags(flags: string): void {
@@ -28,6 +32,14 @@ export function settleAsDaemon(): void {
   setFlags("--semi-space-growth-factor=1 --heap-growing-percent=20 --no-maglev --no-flush-bytecode");
   // Only a full collection sets the size at which the next one comes.
   collect();
+}
+
+/** Calls that overlap outlive a small young heap, and are copied over and over. So a busy daemon's may grow a little. */
+export function countCall(open: number): void {
+  if ((open < BUSY.calls && !mayGrow) || calls++ % BUSY.lookEvery > 0) return;
+  const spaces = process.getBuiltinModule("node:v8").getHeapSpaceStatistics();
+  mayGrow = spaces.some((space) => space.space_name === "new_space" && space.space_size < BUSY.bytes);
+  setFlags(`--semi-space-growth-factor=${mayGrow ? 2 : 1}`);
 }
 
 /**

@@ -13,6 +13,7 @@ import type { Connection } from "../../transport/connection.js";
 import { connectionOf } from "../../transport/grpc-server.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
+import { countCall } from "../../wire/garbage.js";
 import { TURNED_AWAY, tooMany } from "../limits.js";
 import type { Backend } from "../services/backend.js";
 import { statusOf } from "../services/status.js";
@@ -162,7 +163,7 @@ export class Admission {
     const quota = new CallQuota(call, call.stream, allowed, () => session.calls--);
     session.http2 ??= call.stream.session;
     session.calls++;
-    this.#openStreams++;
+    countCall(++this.#openStreams);
     call.stream.once("close", () => {
       quota.answered();
       this.#openStreams--;
