@@ -10,14 +10,14 @@ import { AGENT, APPROVER, GUARDED, OPS, OTHER, serveApproval } from "./support.j
 const FOR_ROOT = { ...GUARDED, callers: { users: [0] } };
 
 rootTest("one yes starts one run, and the same request then waits again", async () => {
-  const server = await serveApproval({ args: ["--first-request-timeout", "1s"] });
+  const server = await serveApproval({ args: ["--first-request-timeout", "3s"] });
   const { caller, id } = await server.ask(server.command("run", "cat"));
   caller.child.stdin.end("passed on\n");
   const whom = `UID ${APPROVER} or UID 0 or group ${OPS}`;
   await expect
     .poll(() => caller.stderr)
     .toBe(`peerexec: waiting for approval by ${whom} (request ${id}, up to 5m)\n`);
-  await new Promise((resolve) => setTimeout(resolve, 1100));
+  await new Promise((resolve) => setTimeout(resolve, 3100));
   expect(server.records("allow")).toEqual([]);
 
   const approver = await server.client();
