@@ -12,7 +12,7 @@ sources=native-bindings/peerdo
 
 if [ "${1-}" = --fuzz ]; then
   mkdir "$work/corpus"
-  PEERDO_FUZZ_CORPUS=$work/corpus npm test -- test/peerdo/fuzz.test.ts
+  PEERDO_FUZZ_CORPUS=$work/corpus npm run test:slow -- test/peerdo/fuzz.test.ts
   "${CLANG:-clang}" "${flags[@]}" -fsanitize=fuzzer -DLIBFUZZER -I$sources -o "$work/fuzz" test/fixtures/peerdo/fuzz.c \
     $(ls $sources/*.c | grep -v /main.c)
   # An input that fails is left in the checkout.
@@ -28,7 +28,7 @@ gcc "${flags[@]}" -static-libasan -static-libubsan -DREPORTS="\"$work/reports/re
 code=0
 export PEEREXEC_TEST_PEERDO=$work/peerdo PEERDO_FUZZ_ROUNDS=50000
 # The table's other clients have nothing to do with this build.
-npm test -- test/peerdo test/clients/table -t '^(?!(sudo|peerexec) )' || code=$?
+npx vitest run test/peerdo test/clients/table -t '^(?!(sudo|peerexec) )' || code=$?
 if [ -n "$(ls "$work/reports")" ]; then
   cat "$work/reports"/* >&2
   exit 1

@@ -163,7 +163,7 @@ test("a stream of signals to the server refuses nobody", async () => {
   const server = await serve();
   const client = await server.client();
   start(["sh", "-c", `while kill -CHLD ${server.pid}; do :; done`]);
-  for (let i = 0; i < 300; i++) await client.whoami();
+  for (const until = Date.now() + 2000; Date.now() < until; ) await client.whoami();
   expect(server.records("deny")).toEqual([]);
 });
 

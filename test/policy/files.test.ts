@@ -15,7 +15,7 @@ import {
   loading,
   mapForWriting,
   OTHER,
-  openDescriptors,
+  openFiles,
   refusalOf,
   requestFor,
   save,
@@ -195,9 +195,11 @@ describe("the command's file", () => {
 
   test("leaves no descriptor behind when it is refused", async () => {
     const policy = await load({ sha256: "0".repeat(64) });
-    const before = openDescriptors();
+    // Threads open and close others meanwhile.
+    const held = () => openFiles().filter((path) => /^\/((usr|bin)(\/|$)|$)/.test(path));
+    const before = held();
     expect((await ask(policy, ["echo"])).reason).toContain("pinned sha256");
-    expect(openDescriptors()).toBe(before);
+    expect(held()).toEqual(before);
   });
 
   test("cannot be opened without descriptors, and then nothing is allowed", async () => {

@@ -130,7 +130,7 @@ hang = slow_fuse.mount("${folder}", 0, ",allow_other")
 parent, child = os.getpid(), os.fork()
 if ${isStuck}: os.open("${folder}/f", 0); hang(); os.execv("/bin/true", ["true"])
 stuck = child or parent
-while open(f"/proc/{stuck}/cmdline").read(): time.sleep(0.01)
+while "slow_fuse" in open(f"/proc/{stuck}/cmdline").read(): time.sleep(0.01)
 os.execv(sys.argv[1], sys.argv[1:])`;
     const wait = [...CLI, "wait", "-q", "-c", "none", "-e", "/none", "--timeout", "100ms"];
     const env = { ...process.env, PYTHONPATH: `${PACKAGE}/test/fixtures` };
