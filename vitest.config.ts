@@ -1,12 +1,12 @@
 import { configDefaults, defineConfig } from "vitest/config";
 
-/** These install the product, drive large programs or load a daemon to its limits. `npm run test:slow` has them. */
+/** `npm run test:slow` has these: most install the product, drive other programs, or load a daemon to its limits. */
 const SLOW = [
-  "test/deploy/{setup,containers,languages,systemd}.test.ts",
-  "test/e2e/limits.test.ts",
+  "test/{deploy,strangers}/*.test.ts",
+  "test/e2e/{faults,limits,streams}.test.ts",
   "test/peerdo/{fuzz,uses}.test.ts",
-  "test/strangers/{descriptors,faults}.test.ts",
-  "test/tools/{doctor/doctor,import/differential,manual/completion}.test.ts",
+  "test/tools/{audit/show,doctor/doctor,import/differential,manual/completion}.test.ts",
+  "test/tools/policy/{explain,suggest,tools}.test.ts",
 ];
 
 export default defineConfig(({ mode }) => ({
