@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { copyFileSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from "node:fs";
+import { release } from "node:os";
 import { expect, test } from "vitest";
 import { AS_PID_1, sh, succeeds } from "../../exec/support.js";
 import {
@@ -122,7 +123,8 @@ for (const [who, isStuck] of [
   ["a stranger", "child == 0"],
   ["its own parent", "child != 0"],
 ])
-  fuseTest(`wait keeps its time-out while ${who} is stuck in exec`, async () => {
+  fuseTest(`wait keeps its time-out while ${who} is stuck in exec`, async ({ skip }) => {
+    skip(Number.parseInt(release(), 10) >= 7, "only known to be safe on Linux 6 and older");
     const folder = tempDir();
     const script = `
 import os, re, sys, time, slow_fuse
