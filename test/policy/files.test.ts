@@ -204,10 +204,11 @@ describe("the command's file", () => {
 
   test("cannot be opened without descriptors, and then nothing is allowed", async () => {
     const code = `const policy = await loadPolicy("${save(withRules({}))}");
-      const { openSync, writeSync } = await import("node:fs");
-      try { for (;;) openSync("/dev/null"); } catch {}
+      const { writeSync } = await import("node:fs");
+      // Using them all up would not do, since the parser's thread gives some back as it ends.
+      (await import("node:child_process")).execFileSync("prlimit", ["--nofile=3:", "--pid", String(process.pid)]);
       writeSync(1, await authorize(policy, caller, request("echo")).then(({ kind }) => kind, ({ code }) => code));`;
-    expect((await exec(["prlimit", "--nofile=256", ...withLibrary(code)])).stdout).toBe("EMFILE");
+    expect((await exec(withLibrary(code))).stdout).toBe("EMFILE");
   });
 });
 

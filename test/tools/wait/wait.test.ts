@@ -124,16 +124,15 @@ for (const [who, isStuck] of [
   ["its own parent", "child != 0"],
 ])
   fuseTest(`wait keeps its time-out while ${who} is stuck in exec`, async ({ skip }) => {
-    skip(Number.parseInt(release(), 10) >= 7, "only known to be safe on Linux 6 and older");
+    skip(Number.parseInt(release(), 10) >= 7, "only Linux 6 and older can be held in exec this way");
     const folder = tempDir();
     const script = `
-import os, re, sys, time, slow_fuse
+import os, sys, time, slow_fuse
 hang = slow_fuse.mount("${folder}", 0, ",allow_other")
-told, tell = os.pipe()
 parent, child = os.getpid(), os.fork()
-if ${isStuck}: os.open("${folder}/f", 0); hang(); os.write(tell, b"!"); os.execv("/bin/true", ["true"])
-os.read(told, 1)
-while not re.search("fuse|request_wait", open(f"/proc/{child or parent}/wchan").read()): time.sleep(0.01)
+if ${isStuck}: os.open("${folder}/f", 0); hang(); os.execv("/bin/true", ["true"])
+stuck = child or parent
+while "slow_fuse" in open(f"/proc/{stuck}/cmdline").read(): time.sleep(0.01)
 os.execv(sys.argv[1], sys.argv[1:])`;
     const wait = [...CLI, "wait", "-q", "-c", "none", "-e", "/none", "--timeout", "100ms"];
     const env = { ...process.env, PYTHONPATH: `${PACKAGE}/test/fixtures` };
