@@ -1,4 +1,4 @@
-import { spawnSync } from "node:child_process";
+import { dirname } from "node:path";
 import { expect, test } from "vitest";
 import { Code } from "../../src/index.js";
 import { loadPolicy } from "../../src/policy/index.js";
@@ -6,7 +6,7 @@ import { Slots } from "../../src/server/gate/slots.js";
 import { defaultLimits } from "../../src/server/limits.js";
 import { rehearse } from "../../src/server/rehearsal.js";
 import { SHELL, serve, writePolicy } from "../support/server.js";
-import { CLI, exec, NODE, tempDir, testIf, UID } from "../support/system.js";
+import { CLI, exec, rootTest, tempDir } from "../support/system.js";
 
 test("the calls that a starting daemon makes to itself reach a decision, and no rule applies to them", async () => {
   const path = `${tempDir()}/policy.yaml`;
@@ -28,16 +28,12 @@ test("the daemon starts if they are cut off unanswered", async () => {
   expect(server.records("start")).toHaveLength(1);
 });
 
-const withoutProc = ["unshare", "-m", "sh", "-c", 'umount -l /proc && exec "$@"', "-"];
-// Some builds of Node find their libraries through /proc.
-const runsWithoutProc = UID === 0 && spawnSync("env", [...withoutProc, NODE, "-v"]).status === 0;
-
-testIf(runsWithoutProc, "needs to run Node without /proc")(
-  "a daemon that cannot load says why in one line",
-  async () => {
-    expect(await exec([...withoutProc, ...CLI, "serve", "--policy", "none"])).toMatchObject({
-      code: 1,
-      stderr: expect.stringMatching(/^peerexec: .*\/proc.*\n$/),
-    });
-  },
-);
+rootTest("a daemon that cannot load says why in one line", async () => {
+  const withoutProc = ["unshare", "-m", "sh", "-c", 'umount -l /proc && exec "$@"', "-"];
+  // Some builds of Node find their libraries through /proc.
+  const node = ["env", `LD_LIBRARY_PATH=${dirname(process.execPath)}/../lib`];
+  expect(await exec([...withoutProc, ...node, ...CLI, "serve", "--policy", "none"])).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/^peerexec: .*\/proc.*\n$/),
+  });
+});
