@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Boots Debian's kernels in QEMU, with one emulated CPU and no network. The scripts beside this one source it.
-# It needs qemu-system-x86 or qemu-system-arm, cpio and kmod, and installs nothing on this machine.
+# It needs qemu-system-x86 or qemu-system-arm, cpio and kmod, and `system` needs mmdebstrap. It installs nothing on this machine.
 
 repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 cache=${PEEREXEC_VM_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/peerexec-vm}
