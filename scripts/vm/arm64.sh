@@ -8,7 +8,7 @@ set -euo pipefail
 [ $# -gt 0 ] || set -- test/native-bindings test/exec/{confinement,terminal}.test.ts test/peerdo/run.test.ts
 
 # No program for arm64 can run here, so the packages are only unpacked, and their scripts' work is done by hand.
-packages=base-files,base-passwd,bash,dash,coreutils,diffutils,findutils,grep,sed,util-linux,mount,bsdutils,procps,nodejs,gcc,libc6-dev,python3
+packages=base-files,base-passwd,bash,dash,coreutils,diffutils,findutils,grep,sed,util-linux,mount,bsdutils,procps,perl-base,nodejs,gcc,libc6-dev,python3
 root=$(system trixie-arm64 --variant=extract --architectures=arm64 --include=$packages trixie)
 for name in passwd group; do cp "$root/usr/share/base-passwd/$name.master" "$root/etc/$name"; done
 ln -sfn gcc "$root/usr/bin/cc"

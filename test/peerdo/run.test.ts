@@ -87,7 +87,8 @@ test("it takes every form of address", async () => {
 });
 
 test("large requests, many descriptors and closed streams arrive as they are", async () => {
-  const server = await servePeerdo();
+  // The default is a share of the machine's limit on open files.
+  const server = await servePeerdo({ args: ["--max-descriptors-per-uid", "256", "--max-commands", "16"] });
   // Nearly 2 MiB, which is thirty windows, with bytes that are no UTF-8.
   const words = `w=$(head -c 100000 /dev/zero | tr '\\0' '\\377'); set -- $(for i in {1..20}; do echo $w; done)`;
   const large = await server.bash(`${words}; cmp <(peerdo echo "$@") <(echo "$@")`);
