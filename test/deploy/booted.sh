@@ -100,6 +100,7 @@ second_boot() {
   [ -s $log ]
   logrotate --force /etc/logrotate.d/peerexec
   apt-get purge peerexec
+  hash -r
   [ ! -e /etc/peerexec ]
   [ -s $log.1 ]
   [ -z "$(find /etc/systemd -name 'peerexec*')" ]

@@ -146,7 +146,8 @@ logrotateTest("the shipped logrotate file keeps every record in one chain", asyn
   const dir = tempDir();
   writeFileSync(`${dir}/conf`, shipped("deploy/logrotate/peerexec").replace("/var/log/peerexec", server.dir));
   // Stands in for systemd, whose part is to send the unit's reload signal.
-  writeFileSync(`${dir}/systemctl`, `#!/bin/sh\nkill -HUP ${server.pid}\n`, { mode: 0o755 });
+  const systemctl = `#!/bin/sh\n[ "$1" = cat ] || kill -HUP ${server.pid}\n`;
+  writeFileSync(`${dir}/systemctl`, systemctl, { mode: 0o755 });
   for (const word of ["one", "two"]) {
     await server.run(["echo", word]);
     const rotated = await exec([LOGROTATE, "--force", "--state", `${dir}/state`, `${dir}/conf`], {
