@@ -28,5 +28,7 @@ export async function drive(socket, kinds, lanes) {
     }
   };
   await Promise.all(Array.from({ length: lanes }, lane));
+  // The library retires a connection after many cancels, and every count at rest must include one.
+  await client.whoami();
   return entries;
 }
