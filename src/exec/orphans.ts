@@ -13,6 +13,7 @@ const lostSessions = new Set<Pid>();
 const foreignSessions = new Set<Pid>();
 let listening = false;
 let ownsAllChildren = false;
+let isDue = false;
 
 // Not from stat: reading that waits for as long as the process is stuck in exec.
 function readStatus(name: string): { pid: Pid; parent: Pid; session: Pid } | undefined {
@@ -51,6 +52,7 @@ function sweep(): void {
 }
 
 function collect(): void {
+  isDue = false;
   for (const wanted of ownsAllChildren ? [ANY_CHILD] : [...watched.keys()]) {
     for (let child = collectChild(wanted); child; child = collectChild(wanted)) {
       const onReaped = watched.get(child.pid);
@@ -66,9 +68,15 @@ function collect(): void {
   if (lostSessions.size > 0) sweep();
 }
 
+/** Node does nothing else while signals are queued, so a handler slower than their sender would stop the daemon. */
+function collectSoon(): void {
+  if (!isDue) setImmediate(collect);
+  isDue = true;
+}
+
 /** Call this before starting a child, whose SIGCHLD would otherwise be lost. */
 export function listenForChildren(): void {
-  if (!listening) process.on("SIGCHLD", collect);
+  if (!listening) process.on("SIGCHLD", collectSoon);
   listening = true;
 }
 
@@ -85,7 +93,7 @@ export function killStrays(sessions: readonly Pid[]): void {
   if (!ownsAllChildren) return;
   for (const session of sessions) lostSessions.add(session);
   // No further SIGCHLD need come.
-  setImmediate(collect);
+  collectSoon();
 }
 
 /**

@@ -7,7 +7,17 @@ import { service } from "grpc-health-check";
 import { expect, onTestFinished, test } from "vitest";
 import { Code } from "../../src/index.js";
 import { parseLog, serve } from "../support/server.js";
-import { asUser, exec, isRunning, peerexec, rootTest, start, tempDir, testIf } from "../support/system.js";
+import {
+  asUser,
+  exec,
+  isRunning,
+  peerexec,
+  rootTest,
+  start,
+  tempDir,
+  testIf,
+  UID,
+} from "../support/system.js";
 
 const mark = (client, dir, name) => client.run("sh", ["-c", `: > "$0"`, `${dir}/${name}`]);
 
@@ -163,7 +173,7 @@ test("a stream of signals to the server refuses nobody", async () => {
   const server = await serve();
   const client = await server.client();
   start(["sh", "-c", `while kill -CHLD ${server.pid}; do :; done`]);
-  for (const until = Date.now() + 2000; Date.now() < until; ) await client.whoami();
+  for (let i = 0; i < 300; i++) await client.whoami();
   expect(server.records("deny")).toEqual([]);
 });
 
@@ -199,7 +209,8 @@ test("a launcher that dies makes its run exit 125", async () => {
   expect((await server.run(["true"])).code).toBe(0);
 });
 
-testIf(existsSync("/usr/bin/strace"), "needs strace")(
+// Only root may read a launcher's memory, where strace finds the command's name.
+testIf(UID === 0 && existsSync("/usr/bin/strace"), "needs root and strace")(
   "--audit-sync syncs before each start, once for many",
   async () => {
     const trace = `${tempDir()}/trace`;
