@@ -162,3 +162,15 @@ logrotateTest("the shipped logrotate file keeps every record in one chain", asyn
   expect((await peerexec(["audit", "show", ...logs])).stdout).toMatch(/echo one.*echo two.*echo three/s);
   expect(logs.map((log) => statSync(log).mode & 0o777)).toEqual([0o600, 0o600, 0o600]);
 });
+
+logrotateTest("the shipped logrotate file still works once the unit is gone", async () => {
+  const dir = tempDir();
+  writeFileSync(`${dir}/conf`, shipped("deploy/logrotate/peerexec").replace("/var/log/peerexec", dir));
+  writeFileSync(`${dir}/audit.jsonl`, "{}\n");
+  writeFileSync(`${dir}/systemctl`, "#!/bin/sh\necho Unit not found >&2; exit 1\n", { mode: 0o755 });
+  const rotated = await exec([LOGROTATE, "--force", "--state", `${dir}/state`, `${dir}/conf`], {
+    env: { PATH: `${dir}:/usr/bin:/bin` },
+  });
+  expect(rotated).toMatchObject({ code: 0, stderr: "" });
+  expect(statSync(`${dir}/audit.jsonl.1`).size).toBe(3);
+});

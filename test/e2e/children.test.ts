@@ -53,7 +53,7 @@ test("kept children outlive the time-out and the server, and are no caller's job
   const client = await server.client();
   const pids = [await leave(client, { timeoutMs: 1000 }), await leave(client)];
   const [first, second] = server.records("allow").map(({ id }) => id);
-  await expect(client.kill(first)).rejects.toThrow("no job");
+  await expect(client.kill(first)).rejects.toThrow(UID === 0 ? "there is no job" : `UID ${UID} has no job`);
   // Its time-out passes meanwhile. That of a command which still runs takes the whole tree.
   expect(isRunning(await leave(client, { timeoutMs: 1100 }, `${DAEMON}; sleep 600`))).toBe(false);
   const launcher = launcherOf(pids[1]);

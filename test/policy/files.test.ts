@@ -4,6 +4,7 @@ import { describe, expect, test } from "vitest";
 import { follow, openEnd } from "../../src/policy/files/writers.js";
 import { authorize, loadPolicy } from "../../src/policy/index.js";
 import { exec, rootTest, tempDir, UID } from "../support/system.js";
+import { openFiles } from "../transport/support.js";
 import {
   afterMounting,
   allows,
@@ -15,7 +16,6 @@ import {
   loading,
   mapForWriting,
   OTHER,
-  openFiles,
   refusalOf,
   requestFor,
   save,

@@ -1,13 +1,5 @@
 import { createHash } from "node:crypto";
-import {
-  chmodSync,
-  closeSync,
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  readlinkSync,
-  writeFileSync,
-} from "node:fs";
+import { chmodSync, closeSync, mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { expect } from "vitest";
 import { authorize, loadPolicy } from "../../src/policy/index.js";
 import { isError, PolicyError } from "../../src/policy/problems.js";
@@ -96,16 +88,6 @@ export function mapForWriting(paths, prefix = []) {
     },
   };
 }
-
-/** What this process's descriptors lead to, but for those that close meanwhile. */
-export const openFiles = () =>
-  readdirSync("/proc/self/fd").flatMap((fd) => {
-    try {
-      return readlinkSync(`/proc/self/fd/${fd}`);
-    } catch {
-      return [];
-    }
-  });
 
 /** A command line that runs module code with `loadPolicy`, `authorize` and `caller` at hand. */
 export function withLibrary(code) {
