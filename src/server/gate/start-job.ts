@@ -54,6 +54,7 @@ function spawn(
   );
 }
 
+/** The gate closes the passed descriptors as soon as this returns, so nothing may be awaited before `spawn`. */
 export async function startJob(context: Context, allowed: Allowed, gone: AbortSignal): Promise<Job> {
   const { id, owner, start, verdict, slot } = allowed;
   let running: Running;
