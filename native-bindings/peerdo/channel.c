@@ -99,13 +99,20 @@ void receive(struct channel *channel) {
   }
 }
 
+// Reads the server's SETTINGS if nothing else has come, so that their acknowledgement goes out with the request.
+static void take_settings(struct channel *channel) {
+  uint8_t bytes[128];
+  ssize_t size = recv(channel->fd, bytes, sizeof bytes, MSG_PEEK | MSG_DONTWAIT);
+  if (size > 0 && is_settings_frame((struct slice){bytes, size})) receive(channel);
+}
+
 // A request that lay in a frozen server's socket would start when that thaws, and its file descriptors would
 // keep the caller's pipes open until then. So nothing but HTTP/2's preface is sent before the server has spoken.
 void await_server(struct channel *channel, const struct options *options) {
   int64_t deadline = now_ms() + options->connect_timeout_ms;
   struct pollfd watched = {channel->fd, POLLIN, 0};
   // The daemon speaks unasked, and then gets the preface and the request in one piece. A proxy may want the preface.
-  if (poll(&watched, 1, LOOK_MS) > 0) return;
+  if (poll(&watched, 1, LOOK_MS) > 0) return take_settings(channel);
   send_and_watch(channel);
   for (bool is_late = false; poll(&watched, 1, LOOK_MS) <= 0;) {
     sleep_unless_ended(0);

@@ -221,6 +221,13 @@ static bool on_frame(struct session *session, struct frame frame) {
   }
 }
 
+bool is_settings_frame(struct slice bytes) {
+  uint32_t size, type;
+  size_t whole = bytes.size;
+  return take_number(&bytes, 3, &size) && take_number(&bytes, 1, &type) && type == SETTINGS &&
+         whole == FRAME_HEAD_BYTES + size;
+}
+
 void read_frames(struct session *session) {
   while (!session->ended) {
     struct slice input = held(&session->input);

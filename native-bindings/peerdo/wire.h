@@ -124,6 +124,8 @@ void begin_session(struct session *session);
 void open_stream(struct session *session, struct call *call, struct slice headers);
 // Acts on the whole frames in `input`.
 void read_frames(struct session *session);
+// Whether these bytes are one whole SETTINGS frame, and nothing more.
+bool is_settings_frame(struct slice bytes);
 // Moves to `output` what flow control allows, and lets the server send what there is room for.
 void write_frames(struct session *session);
 void forget_ended_calls(struct session *session);
