@@ -105,6 +105,7 @@ export class PinnedPeer implements Peer {
   readonly credentials: Credentials;
   #pin: Pin;
   #foreignWriter: string | undefined;
+  #lastThread: Thread | undefined;
 
   constructor(credentials: Credentials, pin: Pin) {
     this.credentials = credentials;
@@ -115,33 +116,26 @@ export class PinnedPeer implements Peer {
     return this.#foreignWriter;
   }
 
-  async facts(turn: Turn = this.credentials.uid): Promise<CallerFacts> {
+  async facts(turn?: Turn): Promise<CallerFacts> {
     const weak = this.#pin.kind === "connection" && { liveness: "connection" as const };
-    let place: Place | undefined;
+    // The place is read while another thread follows the link to the executable.
+    const [executable, place] = [this.executable(turn), this.place()];
+    return { ...this.credentials, executable: await executable, ...place, ...weak };
+  }
+
+  /** Never rejects. */
+  async executable(turn: Turn = this.credentials.uid): Promise<CallerFacts["executable"]> {
     try {
-      const thread = this.#thread();
-      // The rest is read while another thread follows this link.
-      const found = fileAt(`${thread.directory}/exe`, turn);
-      place = this.place(thread);
-      const file = await found;
-      return {
-        ...this.credentials,
-        executable: { value: { ...file, path: file.path.toString() } },
-        ...place,
-      };
+      const file = await fileAt(`${this.procDirectory()}/exe`, turn);
+      return { value: { ...file, path: file.path.toString() } };
     } catch (error) {
-      return {
-        ...this.credentials,
-        executable: { unknown: explain(error) },
-        ...(place ?? this.place()),
-        ...weak,
-      };
+      return { unknown: explain(error) };
     }
   }
 
-  place(thread?: Thread): Place {
+  place(): Place {
     try {
-      return placeOf(thread ?? this.#thread());
+      return this.#placeOfLastThread() ?? placeOf(this.#thread());
     } catch (error) {
       const unknown = { unknown: explain(error) };
       return { cgroup: unknown, onHost: this.credentials.pid === 0 ? { value: false } : unknown };
@@ -184,6 +178,7 @@ export class PinnedPeer implements Peer {
   close(): void {
     if ("fd" in this.#pin) closeSync(this.#pin.fd);
     this.#pin = { kind: "none", reason: CLOSED };
+    this.#lastThread = undefined;
   }
 
   #wrote({ writer, pidfd }: Control): boolean {
@@ -214,9 +209,22 @@ export class PinnedPeer implements Peer {
   #thread(): Thread {
     if (this.credentials.pid === 0) throw new Error(HIDDEN);
     if (this.#pin.kind === "none") throw new Error(this.#pin.reason);
-    return livingThread(
+    this.#lastThread = livingThread(
       this.#pin.kind === "procfs" ? `/proc/self/fd/${this.#pin.fd}` : `/proc/${this.credentials.pid}`,
     );
+    return this.#lastThread;
+  }
+
+  /**
+   * Spares a read of the thread's status. A process never changes its PID namespace, and `placeOf` ends by opening
+   * the mountinfo of one in ours, which fails if the thread has exited since.
+   */
+  #placeOfLastThread(): Place | undefined {
+    try {
+      return this.#lastThread?.isNested === false ? placeOf(this.#lastThread) : undefined;
+    } catch {
+      return undefined;
+    }
   }
 }
 

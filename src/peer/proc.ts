@@ -3,7 +3,7 @@
 import { closeSync, existsSync, opendirSync, openSync, readSync } from "node:fs";
 import type { Uid } from "../../native-bindings/ids.js";
 
-const chunk = Buffer.allocUnsafe(16 * 1024);
+const room = Buffer.allocUnsafe(16 * 1024);
 /** The kernel formats only as much of a list as is asked for, and each line of mountinfo costs about 2 µs. */
 const FIRST_BYTES_OF_LIST = 512;
 
@@ -14,12 +14,13 @@ const FIRST_BYTES_OF_LIST = 512;
 export function readProc(file: string | number, isEnough?: (text: string) => boolean): string {
   const fd = typeof file === "number" ? file : openSync(file, "r");
   try {
-    for (let bytes = Buffer.alloc(0); ; ) {
-      const length = isEnough && bytes.length === 0 ? FIRST_BYTES_OF_LIST : chunk.length;
-      const size = readSync(fd, chunk, 0, length, null);
-      bytes = Buffer.concat([bytes, chunk.subarray(0, size)]);
-      const text = bytes.toString();
-      if (size === 0 || (isEnough?.(text) ?? size < chunk.length)) return text;
+    let bytes = room;
+    for (let end = 0, wanted = isEnough ? FIRST_BYTES_OF_LIST : room.length; ; wanted = room.length) {
+      if (end + wanted > bytes.length) bytes = Buffer.concat([bytes, room]);
+      const size = readSync(fd, bytes, end, wanted, null);
+      end += size;
+      const text = bytes.toString("utf8", 0, end);
+      if (size === 0 || (isEnough?.(text) ?? size < wanted)) return text;
     }
   } finally {
     if (fd !== file) closeSync(fd);

@@ -21,6 +21,7 @@ import type { Context } from "./context.js";
 import { limited } from "./diagnostics.js";
 import type { EngineDirectory } from "./engines/engines.js";
 import { daemonBackend } from "./gate/backend.js";
+import { readExecutableAhead } from "./gate/caller.js";
 import { setEngineDirectories } from "./gate/container-names.js";
 import { Refusals } from "./gate/refusals.js";
 import { Slots } from "./gate/slots.js";
@@ -181,8 +182,11 @@ export async function startDaemon(options: DaemonOptions, log: Logger): Promise<
         ready: context.accountsSettled,
         shed: (socket) => shed(socket, context.refusals, begun),
         open(socket, peer, wasShed) {
-          const serve = (): Connection | undefined =>
-            wasShed ? void peer.close() : new Connection(socket, peer, descriptorLimits(options));
+          const serve = (): Connection | undefined => {
+            if (wasShed) return void peer.close();
+            setImmediate(() => readExecutableAhead(peer, context.policy));
+            return new Connection(socket, peer, descriptorLimits(options));
+          };
           return strangers ? strangers.sort(socket, peer, endpoint.goshare, wasShed, serve) : serve();
         },
         onConnection: (connection) => void begun.then(() => admission.accept(connection, inject)),

@@ -76,10 +76,13 @@ test("a zombie caller runs nothing", async () => {
   await expectRefusedAsGone(server);
 });
 
-async function askWithoutMainThread(...uid) {
+async function askWithoutMainThread({
+  uid = [],
+  callersOf = (program) => ({ executables: [program] }),
+} = {}) {
   const program = `${tempDir()}/caller`;
   execFileSync("cc", ["-pthread", "-o", program, "test/fixtures/headless-caller.c"]);
-  const server = await serve({ rules: [{ ...TOUCH, callers: { anyone: true, executables: [program] } }] });
+  const server = await serve({ rules: [{ ...TOUCH, callers: { anyone: true, ...callersOf(program) } }] });
   const caller = start([program, server.socket, ...uid]);
   caller.child.stdin.end(wholeRun(["touch", `${server.dir}/ran`]));
   await expect.poll(() => server.records().length).toBeGreaterThan(1);
@@ -92,8 +95,13 @@ test("a caller whose main thread has exited is alive while another thread is", a
   expect(record).toMatchObject({ event: "allow", caller: { exe: program } });
 });
 
+test("a caller whose main thread exits after it has connected is still seen on the host", async () => {
+  const { program, record } = await askWithoutMainThread({ callersOf: () => ({ host: true }) });
+  expect(record).toMatchObject({ event: "allow", caller: { exe: program } });
+});
+
 rootTest("an exited main thread does not hide a change of user", async () => {
-  const { record } = await askWithoutMainThread("5001");
+  const { record } = await askWithoutMainThread({ uid: ["5001"] });
   expect(record).toMatchObject({ event: "deny", reason: expect.stringContaining("is now UID 5001") });
 });
 

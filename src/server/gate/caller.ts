@@ -2,7 +2,7 @@
 import type { AuditCaller } from "../../audit/events.js";
 import type { CallerFacts, Place } from "../../peer/facts.js";
 import { userOf } from "../../peer/names.js";
-import type { Peer } from "../../peer/peer.js";
+import type { Peer, PinnedPeer } from "../../peer/peer.js";
 import { NOT_FOLLOWED, takesHidden } from "../../policy/decide/conditions.js";
 import { showCaller } from "../../policy/decide/describe.js";
 import { mayNameCaller, type Policy } from "../../policy/index.js";
@@ -11,14 +11,19 @@ import { withLastNames, withNames } from "./container-names.js";
 
 const UNCONFIRMED = { unknown: "the caller could not be confirmed" };
 
-const executables = new WeakMap<Peer, CallerFacts["executable"]>();
+const executables = new WeakMap<Peer, Promise<CallerFacts["executable"]>>();
+
+/** Call this once a new client has been greeted, since the daemon is idle until its request comes. */
+export function readExecutableAhead(peer: PinnedPeer, policy: Policy): void {
+  if (!policy.namesExecutables && !executables.has(peer)) executables.set(peer, peer.executable());
+}
 
 /** Reading the executable takes a thread, so unless a rule depends on it, it is read once for each connection. */
 export async function factsOf(peer: Peer, policy?: Policy): Promise<CallerFacts> {
-  const executable = policy?.namesExecutables ? undefined : executables.get(peer);
-  if (executable) return withNames({ ...peer.credentials, executable, ...peer.place() });
+  const executable = policy?.namesExecutables ? undefined : await executables.get(peer);
+  if (executable?.value) return withNames({ ...peer.credentials, executable, ...peer.place() });
   const facts = await peer.facts();
-  if (facts.executable.value) executables.set(peer, facts.executable);
+  executables.set(peer, Promise.resolve(facts.executable));
   return withNames(facts);
 }
 
