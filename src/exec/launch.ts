@@ -49,6 +49,8 @@ export interface Launch {
   readonly terminal?: TerminalSettings;
   /** The command is a process group in its launcher's session, as in a shell's, and its stops are reported. */
   readonly jobControl?: boolean;
+  /** Called at most once, at a time when the launcher has copies of `held` and cannot yet close them. */
+  readonly whileHeld?: ((held: readonly number[]) => void) | undefined;
 }
 
 export class LaunchError extends Error {

@@ -5,7 +5,7 @@ import { constants } from "node:os";
 import type { Pid } from "../../native-bindings/ids.js";
 import { systemError } from "../../native-bindings/libc.js";
 import { sendMessage } from "../../native-bindings/messages.js";
-import { LaunchError } from "./launch.js";
+import { type Launch, LaunchError } from "./launch.js";
 import { killStrays, watchChild } from "./orphans.js";
 import { decodeEvent, EVENT_BYTES, Event, encodeOrder, type LauncherEvent } from "./protocol.js";
 import { openSocket } from "./streams.js";
@@ -60,18 +60,21 @@ export class Launcher implements Supervisor {
   }
 
   /** The file descriptors may be closed once this returns. If it throws, close the launcher. */
-  start(command: Watcher, request: Buffer, fds: readonly number[]): void {
+  start(command: Watcher, request: Buffer, fds: readonly number[], whileHeld?: Launch["whileHeld"]): void {
     // File descriptors bypass the socket's queue, and must not overtake an order that is stuck in it.
     if (this.#socket.destroyed || this.#socket.writableLength > 0)
       throw systemError("send", constants.errno.EPIPE);
-    // Each batch of file descriptors needs a byte to travel with, and the last takes as many as fit.
+    // Each batch of file descriptors needs a byte to travel with. The last takes as many as fit, unless the launcher
+    // is to wait for `whileHeld`: it closes no file descriptor before it has the whole request.
     let sent = 0;
     for (let first = 0; first < fds.length; first += FDS_PER_MESSAGE) {
-      const bytes = request.subarray(sent, first + FDS_PER_MESSAGE < fds.length ? sent + 1 : undefined);
+      const takesRest = !whileHeld && first + FDS_PER_MESSAGE >= fds.length;
+      const bytes = request.subarray(sent, takesRest ? undefined : sent + 1);
       const count = sendMessage(this.#fd, bytes, fds.slice(first, first + FDS_PER_MESSAGE));
       if (count === 0) throw new Error("its socket is full");
       sent += count;
     }
+    whileHeld?.(fds);
     this.#command = command;
     this.#socket.ref();
     if (sent < request.length) this.#socket.write(request.subarray(sent));

@@ -68,7 +68,7 @@ export class LauncherPool {
     fds.push(...optional.filter((fd) => fd !== undefined));
     try {
       const request = during("write the request", () => encodeStart(launch, targets, stdio.recorded));
-      const running = this.#send(request, fds, stdio);
+      const running = this.#send(request, fds, stdio, launch.whileHeld);
       stdio.closeCommandEnds();
       if (this.#idle.length === 0) setImmediate(() => this.#addSpare());
       return running.untilStarted(abort);
@@ -112,17 +112,22 @@ export class LauncherPool {
     return new Launcher(this.#forker.fork(), onIdle);
   }
 
-  #send(request: Buffer, fds: readonly number[], stdio: CommandStdio): Running {
+  #send(
+    request: Buffer,
+    fds: readonly number[],
+    stdio: CommandStdio,
+    whileHeld: Launch["whileHeld"],
+  ): Running {
     const spare = this.#idle.pop();
     const launcher = spare ?? this.#spawn();
     try {
       const running = new Running(launcher, stdio);
-      launcher.start(running, request, fds);
+      launcher.start(running, request, fds, whileHeld);
       return running;
     } catch (error) {
       launcher.close();
       // A spare that died unnoticed has received nothing, so another launcher may take the request.
-      if (spare && isHangUp(error)) return this.#send(request, fds, stdio);
+      if (spare && isHangUp(error)) return this.#send(request, fds, stdio, whileHeld);
       throw error;
     }
   }

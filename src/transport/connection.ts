@@ -8,7 +8,7 @@ import { receiveMessage } from "../../native-bindings/messages.js";
 import { shutDown, trySendBuffer } from "../../native-bindings/sockets.js";
 import type { Peer, PinnedPeer } from "../peer/peer.js";
 import { Code, errnoOf, PeerExecError } from "../wire/errors.js";
-import { discard } from "./descriptor-info.js";
+import { discard, type OpenFile } from "./descriptor-info.js";
 import { Inbox, type ReceiveOptions } from "./inbox.js";
 import { watchSocket } from "./node-internals.js";
 
@@ -43,7 +43,7 @@ export class Connection extends Duplex {
   readonly peer: Peer;
   readonly descriptors: Descriptors;
   protected readonly fd: number;
-  protected readonly inbox: Inbox;
+  readonly #inbox: Inbox;
   readonly #peer: PinnedPeer;
   readonly #socket: Socket;
   readonly #closeSocket: () => void;
@@ -55,8 +55,8 @@ export class Connection extends Duplex {
     super({ allowHalfOpen: false, readableHighWaterMark: allowance.readAheadBytes });
     this.fd = fd;
     this.peer = this.#peer = peer;
-    this.inbox = new Inbox(peer.credentials.uid, allowance.maxQueuedDescriptors, allowance.maxQueuedInAll);
-    const receive = this.inbox.receive.bind(this.inbox);
+    this.#inbox = new Inbox(peer.credentials.uid, allowance.maxQueuedDescriptors, allowance.maxQueuedInAll);
+    const receive: Descriptors["receive"] = async (url, options) => (await this.receiveFile(url, options)).fd;
     this.descriptors = { send: cannotSend, sendPath: cannotSend, receive };
     this.#socket = watchSocket(fd, () => this.#readOnce());
     // Node destroys a Socket whose write fails, but only `_destroy` may close the file descriptor.
@@ -69,6 +69,11 @@ export class Connection extends Duplex {
     this.on("error", () => {});
     // As a net.Socket does, read ahead, so that a hang-up is noticed with no reader attached.
     this.read(0);
+  }
+
+  /** Like `descriptors.receive`, but with what is known of the file already. */
+  receiveFile(url: string, options?: ReceiveOptions): Promise<OpenFile> {
+    return this.#inbox.receive(url, options);
   }
 
   ref(): this {
@@ -97,7 +102,7 @@ export class Connection extends Duplex {
   }
 
   override _destroy(error: Error | null, done: Done): void {
-    this.inbox.close(error instanceof PeerExecError ? error : CLOSED);
+    this.#inbox.close(error instanceof PeerExecError ? error : CLOSED);
     this.#peer.close();
     // Unread bytes may carry descriptors, which can block the socket's last close. So `discard` does it in a thread.
     let last: number | undefined;
@@ -139,7 +144,7 @@ export class Connection extends Duplex {
     if (this.destroyed) return;
     if (!this.push(bytes.length > 0 ? bytes : null)) this.#socket.pause();
     if (bytes.length > 0) return;
-    this.inbox.end(CLOSED);
+    this.#inbox.end(CLOSED);
     this.read(0);
   }
 
@@ -148,8 +153,8 @@ export class Connection extends Duplex {
       const lost = "descriptors were lost: the control message was cut short";
       if (!control.complete) throw new PeerExecError(Code.ResourceExhausted, lost);
       const foreign = this.#peer.noteWriter(control);
-      if (foreign !== undefined) this.inbox.close(new PeerExecError(Code.Unauthenticated, foreign));
-      this.inbox.deliver(control.fds.splice(0));
+      if (foreign !== undefined) this.#inbox.close(new PeerExecError(Code.Unauthenticated, foreign));
+      this.#inbox.deliver(control.fds.splice(0));
       return foreign;
     } finally {
       control.fds.forEach(discard);

@@ -19,10 +19,18 @@ const KINDS = new Map<number, DescriptorKind>([
 ]);
 
 /** "path" is a descriptor opened with O_PATH, whatever it points to. */
-export function kindOf(fd: number): DescriptorKind {
+export const kindOf = (fd: number): DescriptorKind => kindOfFile({ fd });
+
+/** `mode` is present if `inodeOf` has told it already. */
+export interface OpenFile {
+  readonly fd: number;
+  readonly mode?: number | undefined;
+}
+
+export function kindOfFile({ fd, mode }: OpenFile): DescriptorKind {
   if (isPathOnly(fd)) return "path";
   try {
-    const kind = KINDS.get(cachedStat(fd).mode & constants.S_IFMT) ?? "other";
+    const kind = KINDS.get((mode ?? cachedStat(fd).mode) & constants.S_IFMT) ?? "other";
     return kind === "device" && isatty(fd) ? "terminal" : kind;
   } catch (error) {
     if (errnoOf(error) !== "EACCES") throw error;
@@ -41,7 +49,7 @@ function isDirectory(fd: number): boolean {
   }
 }
 
-export function inodeOf(fd: number): Inode {
+export function inodeOf(fd: number): Inode & { readonly mode?: number } {
   try {
     return cachedStat(fd);
   } catch (error) {

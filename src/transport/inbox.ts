@@ -2,7 +2,7 @@
 // `receive` takes it, and may come before or after the message that names it.
 import type { Uid } from "../../native-bindings/ids.js";
 import { Code, PeerExecError } from "../wire/errors.js";
-import { discard, inodeOf } from "./descriptor-info.js";
+import { discard, inodeOf, type OpenFile } from "./descriptor-info.js";
 import { type DescriptorName, parseDescriptorUrl } from "./descriptor-url.js";
 import { Tally } from "./tally.js";
 
@@ -14,13 +14,13 @@ export interface ReceiveOptions {
 
 interface Arrival {
   readonly name: Required<DescriptorName>;
-  readonly fd: number;
+  readonly file: OpenFile;
   readonly expiry: NodeJS.Timeout;
 }
 
 interface Waiter {
   readonly name: DescriptorName;
-  settle(outcome: number | PeerExecError): void;
+  settle(outcome: OpenFile | PeerExecError): void;
 }
 
 const DEFAULT_CAP = 512;
@@ -69,7 +69,7 @@ export class Inbox {
   async receive(
     url: string,
     { timeoutMs = DEFAULT_TIMEOUT_MS, signal }: ReceiveOptions = {},
-  ): Promise<number> {
+  ): Promise<OpenFile> {
     const name = parseDescriptorUrl(url);
     const cancelled = (): PeerExecError =>
       new PeerExecError(Code.Cancelled, `stopped waiting for ${url}`, { cause: signal?.reason });
@@ -86,12 +86,12 @@ export class Inbox {
       throw new PeerExecError(Code.InvalidArgument, details);
     }
     return new Promise((resolve, reject) => {
-      const settle = (outcome: number | PeerExecError): void => {
+      const settle = (outcome: OpenFile | PeerExecError): void => {
         this.#waiters.delete(waiter);
         clearTimeout(timer);
         signal?.removeEventListener("abort", abort);
-        if (typeof outcome === "number") resolve(outcome);
-        else reject(outcome);
+        if (outcome instanceof PeerExecError) reject(outcome);
+        else resolve(outcome);
       };
       const waiter: Waiter = { name, settle };
       const abort = (): void => settle(cancelled());
@@ -110,32 +110,33 @@ export class Inbox {
 
   close(reason: PeerExecError): void {
     this.end(reason);
-    for (const arrival of this.#queued) discard(this.#take(arrival));
+    for (const arrival of this.#queued) discard(this.#take(arrival).fd);
   }
 
   #admit(fd: number): void {
-    const { dev, ino } = inodeOf(fd);
+    const { dev, ino, mode } = inodeOf(fd);
+    const file = { fd, mode };
     const name = { dev, ino, ordinal: ++this.#count };
     const waiter = [...this.#waiters].find((candidate) => names(candidate.name, name));
     const isFull = queuedByUid.of(this.#sender) >= this.#cap || queuedByUid.total >= this.#capOfAll;
     if (waiter) {
-      waiter.settle(fd);
+      waiter.settle(file);
     } else if (this.#ended || isFull) {
       if (this.#refused.push(name) > MAX_REFUSALS) throw this.#overCap();
       discard(fd);
     } else {
-      const expiry = setTimeout(() => discard(this.#take(arrival)), EXPIRY_MS).unref();
-      const arrival: Arrival = { name, fd, expiry };
+      const expiry = setTimeout(() => discard(this.#take(arrival).fd), EXPIRY_MS).unref();
+      const arrival: Arrival = { name, file, expiry };
       this.#queued.add(arrival);
       queuedByUid.add(this.#sender, 1);
     }
   }
 
-  #take(arrival: Arrival): number {
+  #take(arrival: Arrival): OpenFile {
     this.#queued.delete(arrival);
     queuedByUid.add(this.#sender, -1);
     clearTimeout(arrival.expiry);
-    return arrival.fd;
+    return arrival.file;
   }
 
   #overCap(): PeerExecError {

@@ -28,7 +28,7 @@ export class SendingConnection extends Connection {
   override readonly descriptors: Descriptors = {
     send: (original) => this.#enqueue(duplicate(original)),
     sendPath: (path) => this.#enqueue(openSync(path, C.O_PATH)),
-    receive: (url, options) => this.inbox.receive(url, options),
+    receive: async (url, options) => (await this.receiveFile(url, options)).fd,
   };
   readonly #outgoing: Outgoing[] = [];
   #sent = 0;

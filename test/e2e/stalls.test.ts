@@ -1,10 +1,10 @@
 import { readFileSync } from "node:fs";
 import { release } from "node:os";
-import { expect, onTestFinished } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { discard } from "../../src/transport/descriptor-info.js";
 import { listen } from "../../src/transport/listener.js";
 import { childrenOf } from "../exec/support.js";
-import { serve } from "../support/server.js";
+import { serve, wholeRun } from "../support/server.js";
 import { fuseTest, tempDir } from "../support/system.js";
 import { python } from "../transport/support.js";
 
@@ -40,6 +40,29 @@ fuseTest("a file that hangs while the server holds it keeps no other caller's co
   await expectOthersRun(server);
   await peer.answers();
 });
+
+test.each(["true", "refused"])(
+  "a pipe whose lock a splice holds keeps nobody waiting: %s",
+  async (command) => {
+    const server = await serve();
+    const script = `
+r, w = os.pipe(); os.write(w, b"x"); print(url(w))
+full, unread = socket.socketpair()
+try:
+    while True: full.send(bytes(65536), socket.MSG_DONTWAIT)
+except BlockingIOError: threading.Thread(target=os.splice, args=[r, full.fileno(), 1]).start()
+time.sleep(0.1)
+s.connect(PATH); socket.send_fds(s, [b"P"], [w]); os.close(w)
+s.sendall(bytes.fromhex(input())[1:])`;
+    const peer = python(script, server.socket);
+    await expect.poll(() => peer.lines()[0]).toMatch(/^inode:/);
+    const request = wholeRun([command], { descriptors: [{ number: 1, url: peer.lines()[0] }] });
+    peer.child.stdin.write(`${request.toString("hex")}\n`);
+    await expect.poll(() => server.records(command === "true" ? "allow" : "deny")).toHaveLength(1);
+    await expectOthersRun(server);
+    await peer.answers();
+  },
+);
 
 fuseTest("a launcher that is stuck closing a file is not given to another caller", async () => {
   const server = await serve();

@@ -1,11 +1,11 @@
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { closeSync, readFileSync } from "node:fs";
+import { closeSync, existsSync, readFileSync, writeSync } from "node:fs";
 import { finished } from "node:stream/promises";
 import { expect, test } from "vitest";
 import { openPipe, tryResizePipe } from "../../native-bindings/pipe.js";
 import { readFromPipe } from "../../src/exec/pipes.js";
-import { isRunning, rootTest } from "../support/system.js";
+import { isRunning, rootTest, tempDir } from "../support/system.js";
 import { begin, bytesOf, outcome, pool, record, run, STRANGER, sh } from "./support.js";
 
 const stdio = ["pipe", "pipe", "pipe"];
@@ -17,6 +17,21 @@ test("bytes are exact in both directions, and the end of input arrives", async (
   running.stdin.end(input);
   expect((await bytesOf(running.stdout)).equals(input)).toBe(true);
   expect((await running.exited).exitCode).toBe(0);
+});
+
+test("during whileHeld the launcher has the file descriptors, and has started nothing", async () => {
+  const [{ read, write }, ran] = [openPipe(), `${tempDir()}/ran`];
+  const seen = [];
+  const whileHeld = (held) => {
+    closeSync(read);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 200);
+    // With no other reader, this would throw EPIPE.
+    seen.push({ isHeld: held.includes(read), written: writeSync(write, "x"), hasRun: existsSync(ran) });
+    closeSync(write);
+  };
+  const running = await begin(sh('touch "$1"; cat', ran), { stdio: [read, "pipe", "pipe"], whileHeld });
+  expect(await outcome(running)).toMatchObject({ exitCode: 0, stdout: "x" });
+  expect(seen).toEqual([{ isHeld: true, written: 1, hasRun: false }]);
 });
 
 test("input that ends before its first byte still ends", async () => {

@@ -127,12 +127,12 @@ export function startMessage(argv, fields: Partial<Start> = {}) {
 }
 
 /** All that a client sends on a new connection to run a command. */
-export function wholeRun(argv) {
+export function wholeRun(argv, fields = {}) {
   return Buffer.concat([
     PREFACE,
     frame("settings", 0, 0),
     frame("headers", 4, 1, requestBlock("/peerexec.v1.PeerExecService/Run")),
-    frame("data", 1, 1, grpcMessage(RunRequest.encode(startMessage(argv)).finish())),
+    frame("data", 1, 1, grpcMessage(RunRequest.encode(startMessage(argv, fields)).finish())),
   ]);
 }
 

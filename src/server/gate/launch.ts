@@ -98,10 +98,14 @@ async function spawn(
   const isBashLogin = grant.login && grant.command.endsWith("/bash") && start.argv.length > 1;
   const args = [...(isBashLogin ? [Buffer.from("--login")] : []), ...start.argv.slice(1)];
   const caller = callerFiles && { ...callerFiles, signalsAsStarted: start.offer?.signalsAsStarted };
-  const launch = { grant: { ...grant, env }, commandFd, args, caller, ...streams };
+  const { descriptors } = attempt;
+  const whileHeld = descriptors.hasPipes
+    ? (held: readonly number[]) => descriptors.closePipes(held)
+    : undefined;
+  const launch = { grant: { ...grant, env }, commandFd, args, caller, whileHeld, ...streams };
   const starting = attempt.context.launchers.start(launch, attempt.call.gone);
   // The launcher has its copies by now, so ours can be closed while it forks.
-  attempt.release(attempt.descriptors);
+  attempt.release(descriptors);
   return starting;
 }
 

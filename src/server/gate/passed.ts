@@ -1,12 +1,13 @@
 // The file descriptors that a caller hands to its command. They are used as they are and never reopened,
 // since reopening would lend the caller the server's rights.
 import { setMaxListeners } from "node:events";
+import { closeSync } from "node:fs";
 import { isReadOnly } from "../../../native-bindings/descriptors.js";
 import type { Uid } from "../../../native-bindings/ids.js";
 import type { Launch, Stdio } from "../../exec/pool.js";
 import type { FindCallersDirectory } from "../../policy/decide/own-directory.js";
 import type { Connection } from "../../transport/connection.js";
-import { discard, inodeOf, kindOf } from "../../transport/descriptor-info.js";
+import { discard, inodeOf, kindOf, kindOfFile } from "../../transport/descriptor-info.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, denied, PeerExecError } from "../../wire/errors.js";
 import type { Descriptor, Start } from "../../wire/gen/peerexec/v1/peerexec.js";
@@ -35,6 +36,8 @@ export class PassedDescriptors {
   readonly #connection: Connection;
   /** The caller's working directory and its link, which the command does not get. */
   readonly #others: Passed = new Map();
+  readonly #open = new Set<number>();
+  readonly #pipes: number[] = [];
   #count = 0;
 
   constructor(connection: Connection) {
@@ -110,8 +113,21 @@ export class PassedDescriptors {
     }
   }
 
+  get hasPipes(): boolean {
+    return this.#pipes.length > 0;
+  }
+
+  /**
+   * Closes the pipes among `held`, of which a launcher has copies that it cannot yet close. Only a pipe's last close
+   * can block, so these need none of the threads that `discard` starts, which cost a busy daemon a tenth of its runs.
+   */
+  closePipes(held: readonly number[]): void {
+    for (const fd of this.#pipes) if (held.includes(fd) && this.#open.delete(fd)) closeSync(fd);
+  }
+
   close(): void {
-    for (const fd of [...this.passed.values(), ...this.#others.values()]) discard(fd);
+    for (const fd of this.#open) discard(fd);
+    this.#open.clear();
     claimed.add(this.#connection.peer.credentials.uid, -this.#count);
     this.#others.clear();
     this.passed.clear();
@@ -120,15 +136,16 @@ export class PassedDescriptors {
 
   async #receiveOne({ number, url }: Descriptor, signal: AbortSignal): Promise<void> {
     const which = NAMES[number] ?? (number < 0 ? "a spare pipe" : `descriptor ${number}`);
-    const fd = await this.#connection.descriptors
-      .receive(url, { timeoutMs: ARRIVAL_MS, signal })
-      .catch((error) => {
-        const late = error instanceof PeerExecError && error.code === Code.DeadlineExceeded;
-        throw late ? invalid(`${which} was named but not sent`) : error;
-      });
-    (number < 0 ? this.#others : this.passed).set(number, fd);
-    const refusal = !NAMES[number] && REFUSED[kindOf(fd)];
-    if (refusal) throw invalid(`${which} is ${refusal}`);
+    const file = await this.#connection.receiveFile(url, { timeoutMs: ARRIVAL_MS, signal }).catch((error) => {
+      const late = error instanceof PeerExecError && error.code === Code.DeadlineExceeded;
+      throw late ? invalid(`${which} was named but not sent`) : error;
+    });
+    (number < 0 ? this.#others : this.passed).set(number, file.fd);
+    this.#open.add(file.fd);
+    if (NAMES[number]) return;
+    const kind = kindOfFile(file);
+    if (REFUSED[kind]) throw invalid(`${which} is ${REFUSED[kind]}`);
+    if (kind === "pipe") this.#pipes.push(file.fd);
   }
 }
 
