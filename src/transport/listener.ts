@@ -8,7 +8,7 @@ import { SendingConnection } from "./sending-connection.js";
 export { AddressInUseError } from "./socket-file.js";
 export type { Listener };
 
-export interface ListenOptions extends Omit<AcceptOptions, "shed" | "open"> {
+export interface ListenOptions extends Omit<AcceptOptions, "ready" | "shed" | "open"> {
   /** Closes the listener when it aborts. */
   readonly signal?: AbortSignal;
   /** A connection that it does not admit is closed unread. */
