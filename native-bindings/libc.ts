@@ -30,6 +30,7 @@ function invoke(funcName: string, retType: ffi.DataType, args: number[], runInNe
     paramsType,
     paramsValue: args,
     errno: true,
+    freeResultMemory: false,
     runInNewThread,
   });
 }

@@ -6,7 +6,7 @@
 // the last field is `hmac`, an HMAC-SHA-256 of the same bytes. Each record carries its own seal
 // because `prev` alone would leave the newest one open to change, and a restart would then vouch
 // for the change.
-import { createHash, createHmac } from "node:crypto";
+import { createHmac, hash } from "node:crypto";
 import { escapeText } from "../text/escape.js";
 import type { AuditEvent } from "./events.js";
 
@@ -33,7 +33,7 @@ const PREV_BYTES = ',"prev":""'.length + 64;
 const SEAL_BYTES = ',"hash":""}'.length + 64;
 
 function digestOf(covered: string | Buffer, key: Buffer | undefined): string {
-  return (key ? createHmac("sha256", key) : createHash("sha256")).update(covered).digest("hex");
+  return key ? createHmac("sha256", key).update(covered).digest("hex") : hash("sha256", covered);
 }
 
 /** The time and the event's fields, as JSON without braces that is safe on a terminal. */

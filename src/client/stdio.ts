@@ -21,10 +21,12 @@ function rolesOf({ terminal, noStdin, mergeStderr, descriptors }: Start, { usesL
   const isPiped = (fd: number): boolean => !terminal && !descriptors.some(({ number }) => number === fd);
   // The server refuses this, and says why.
   if (mergeStderr && !terminal && !(isPiped(1) && isPiped(2))) return [];
-  const wanted = { stdin: isPiped(0) && !noStdin, stdout: isPiped(1), stderr: isPiped(2) && !mergeStderr };
-  return Object.entries({ ...wanted, link: usesLinks ?? true }).flatMap(([role, is]) =>
-    is ? [role as Role] : [],
-  );
+  const roles: Role[] = [];
+  if (isPiped(0) && !noStdin) roles.push("stdin");
+  if (isPiped(1)) roles.push("stdout");
+  if (isPiped(2) && !mergeStderr) roles.push("stderr");
+  if (usesLinks ?? true) roles.push("link");
+  return roles;
 }
 
 export class Stdio {

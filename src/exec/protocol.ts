@@ -158,11 +158,19 @@ function limitsOf({ limits, inherit }: Grant): { rows: (number | bigint)[][]; in
   };
 }
 
+/** Most rules share one list of 63 signals. */
+const signalMasks = new WeakMap<readonly number[], bigint>();
+
+function signalMask(signals: readonly number[]): bigint {
+  const mask = signalMasks.get(signals) ?? signals.reduce((bits, one) => bits | (1n << BigInt(one - 1)), 0n);
+  signalMasks.set(signals, mask);
+  return mask;
+}
+
 function jobNumbers({ job, grant }: Launch): (number | bigint)[] {
   const { memoryBytes, cpuPercent, tasks = job?.cgroup?.usualTasks } = grant.limits.cgroup ?? {};
   // Only a link needs these, since the daemon checks the signals that go through itself.
-  const signals =
-    job?.link === undefined ? 0n : grant.signals.reduce((bits, one) => bits | (1n << BigInt(one - 1)), 0n);
+  const signals = job?.link === undefined ? 0n : signalMask(grant.signals);
   return [
     BigInt(`0x${job?.id ?? 0}`),
     signals,

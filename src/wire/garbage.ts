@@ -30,10 +30,12 @@ export function holdYoungHeap(): void {
 
 /**
  * V8 sizes its heap for speed on a machine of its own, which under short connections comes to 260 MB. Its middle
- * compiler takes 13 MB more, and it drops code that has not run for a while.
+ * compiler takes 13 MB more, and it drops code that has not run for a while. It also interprets a function until that
+ * has run often, as those of a quiet daemon never do.
  */
 export function settleAsDaemon(): void {
   setFlags("--heap-growing-percent=20 --no-maglev --no-flush-bytecode");
+  setFlags("--always-sparkplug --no-lazy-feedback-allocation");
   // Only a full collection sets the size at which the next one comes.
   collect();
 }
