@@ -3,7 +3,7 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { record, statOf } from "../exec/support.js";
 import { serve, startMessage } from "../support/server.js";
-import { tempDir } from "../support/system.js";
+import { needProgram, tempDir } from "../support/system.js";
 
 const SIZE = { rows: 31, columns: 97 };
 const IDLE = "while :; do sleep 0.02; done";
@@ -97,6 +97,7 @@ test("signals, resizes and a hang-up reach a command in the background", async (
 });
 
 test("a launcher keeps nothing of one command's terminal for the next", async () => {
+  needProgram("ps");
   const client = await (await serve()).client();
   const launchers = new Set();
   for (let round = 0; round < 12; round++) {

@@ -9,7 +9,7 @@ import { tracedTest } from "../exec/traced.js";
 import { callerWith, load, mapForWriting, OTHER, requestFor, sha256Of } from "../policy/support.js";
 import { descendantsOf } from "../strangers/support.js";
 import { SHELL, serve } from "../support/server.js";
-import { asUser, exec, NODE, rootTest, start, tempDir, testIf, UID } from "../support/system.js";
+import { asUser, exec, NODE, needProgram, rootTest, start, tempDir, testIf, UID } from "../support/system.js";
 
 const env = { PATH: "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", HOME: "/" };
 const SCRIPTS = {
@@ -136,6 +136,7 @@ describe("a pinned command", () => {
   }
 
   test("in a directory of another user's still runs, and finds the files beside it", async () => {
+    needProgram("/usr/bin/python3");
     const folder = ownFolder();
     const [sh, bash, perl, python, node] = scriptsIn(folder, OWNER);
     const seeker = write(`${folder}/seeker`, '#!/bin/sh\nreadlink -f "$0"', OWNER);

@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { chmodSync, existsSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { onTestFinished, test } from "vitest";
+import { onTestFinished, TestRunner, test } from "vitest";
 
 /** A copy of the built package, with test/fixtures, that every user can read. */
 export const PACKAGE = process.env.PEEREXEC_TEST_PACKAGE;
@@ -11,19 +11,35 @@ export const CLI = [NODE, `${PACKAGE}/bin/peerexec.cjs`];
 export const PEERDO = process.env.PEEREXEC_TEST_PEERDO ?? `${PACKAGE}/dist/peerdo`;
 export const UID = process.geteuid();
 
-/** A test that needs something of the machine. Without it the test skips, except as root in CI. */
+/** Skips the running test if the machine lacks something, except as root in CI. */
+function skipUnless(available, reason) {
+  if (available) return;
+  if (process.env.CI && UID === 0) throw new Error(`CI may not skip this test: it ${reason}`);
+  TestRunner.getCurrentTest().context.skip(reason);
+}
+
+/** A test that needs something of the machine. */
 export function testIf(available, reason) {
   return (name, body, timeout) =>
     test(
       name,
       (context) => {
-        if (!available && process.env.CI && UID === 0)
-          throw new Error(`CI may not skip this test: it ${reason}`);
-        context.skip(!available, reason);
+        skipUnless(available, reason);
         return body(context);
       },
       timeout,
     );
+}
+
+/** A machine with only Node and a C compiler may lack these. */
+const OPTIONAL_PROGRAM = /^(\/usr\/s?bin\/)?(python3|openssl|pgrep|setcap|strace|systemd-socket-activate)$/;
+
+/** Skips the running test unless the program is installed. */
+export function needProgram(name) {
+  const paths = name.includes("/")
+    ? [name]
+    : process.env.PATH.split(":").map((folder) => `${folder}/${name}`);
+  skipUnless(paths.some(existsSync), `needs ${name}`);
 }
 
 export const rootTest = testIf(UID === 0, "needs root");
@@ -45,9 +61,11 @@ export function asUser(uid, argv, { gid = uid, groups = [] } = {}) {
 
 /**
  * Starts a process that is killed after the test. `stdout` and `stderr` grow as it writes, and
- * `done` resolves to them with `code`, `signal` and the raw `bytes` of stdout.
+ * `done` resolves to them with `code`, `signal` and the raw `bytes` of stdout. The test skips if the
+ * command line names an optional program that is not installed.
  */
 export function start([command, ...args], options = {}) {
+  for (const word of [command, ...args]) if (OPTIONAL_PROGRAM.test(word)) needProgram(word);
   const child = spawn(command, args, { cwd: "/", ...options });
   const out = [];
   const err = [];

@@ -17,7 +17,7 @@ import {
   peerOf,
 } from "../../src/peercred.js";
 import { connectionOf } from "../../src/transport/grpc-server.js";
-import { PACKAGE, start, tempDir, UID } from "../support/system.js";
+import { needProgram, PACKAGE, start, tempDir, UID } from "../support/system.js";
 import { dialled, listening } from "./support.js";
 
 const text = {
@@ -94,6 +94,7 @@ describe("a call leads to its own connection", () => {
     const folder = tempDir();
     const request =
       "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost -keyout key -out cert";
+    needProgram("openssl");
     execFileSync("openssl", request.split(" "), { cwd: folder, stdio: "ignore" });
     const [key, cert] = ["key", "cert"].map((name) => readFileSync(`${folder}/${name}`));
     const credentials = grpc.ServerCredentials.createSsl(

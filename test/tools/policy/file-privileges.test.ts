@@ -4,7 +4,7 @@ import { expect } from "vitest";
 import { lint } from "../../../src/tools/policy/lint.js";
 import { afterMounting, loadForRoot, OTHER, save, withRules } from "../../policy/support.js";
 import { serve } from "../../support/server.js";
-import { CLI, exec, PEERDO, rootTest, tempDir } from "../../support/system.js";
+import { CLI, exec, needProgram, PEERDO, rootTest, tempDir } from "../../support/system.js";
 
 const RULE = {
   callers: { users: [0], host: false },
@@ -92,6 +92,7 @@ rootTest("check warns of just those files that cost a command its rule's capabil
 });
 
 rootTest("such a file is found in a directory of commands, and is harmless on a nosuid mount", async () => {
+  needProgram("/usr/sbin/setcap");
   const folder = tempDir();
   const policy = save(withRules({ ...RULE, command: { in: folder } }));
   const check = (options) =>
