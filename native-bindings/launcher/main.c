@@ -20,6 +20,8 @@ static bool has_daemon = true, is_orphaned;
 // After SIGTERM a launcher takes no further job, so that a service manager does not have to wait for it.
 static bool is_stopping;
 
+// No file descriptor may be closed before the whole request has been read. The daemon closes its copies of a caller's
+// pipes before it sends the end, and could block for good if those were the last.
 static void start(uint32_t size) {
   char *bytes = size <= MAX_REQUEST_BYTES ? malloc(size) : NULL;
   if (!bytes || !receive(bytes, size)) _exit(1);

@@ -53,11 +53,13 @@ function begin({ turn, link, flags, resolve, reject }: Lookup): void {
   });
 }
 
+export const hasThreadFor = (turn: Turn): boolean => !busy.has(turn) && busy.size < THREADS;
+
 /** Waiting for a turn has no time limit, but waiting behind a stuck thread is refused at once. */
 function serveWaiting(): void {
   for (const lookup of waiting) {
     const hopeless = stuck.has(lookup.turn) || stuck.size >= THREADS;
-    if (!hopeless && (busy.has(lookup.turn) || busy.size >= THREADS)) continue;
+    if (!hopeless && !hasThreadFor(lookup.turn)) continue;
     waiting.delete(lookup);
     if (hopeless) lookup.reject(late());
     else begin(lookup);

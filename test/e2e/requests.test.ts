@@ -1,8 +1,13 @@
+import { once } from "node:events";
 import { closeSync, existsSync, openSync } from "node:fs";
+import { createConnection } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
 import { compressionAlgorithms, status } from "@grpc/grpc-js";
 import fc from "fast-check";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { C } from "../../native-bindings/abi.js";
+import { RunRequest } from "../../src/wire/gen/peerexec/v1/peerexec.js";
+import { frame, grpcMessage, PREFACE, requestBlock } from "../support/frames.js";
 import { exchange, serve, startMessage, stdinMessage } from "../support/server.js";
 
 const variable = (name, value = "x") => ({ name, value: Buffer.from(value) });
@@ -85,6 +90,33 @@ test("a second start is refused, runs nothing, and ends the first command", asyn
   expect((await new Promise((resolve) => call.on("error", resolve))).code).toBe(status.INVALID_ARGUMENT);
   await expect.poll(() => server.records("exit")).toMatchObject([{ reason: "disconnected" }]);
   expect(existsSync(`${server.dir}/ran`)).toBe(false);
+});
+
+test.each([
+  ["bytes that are no message", () => Buffer.from([0x0a, 0xff, 0xff])],
+  ["a second start", () => RunRequest.encode(startMessage(["true"])).finish()],
+])("a start with %s right behind it is never allowed", async (_, next) => {
+  const server = await serve();
+  // The first call of a user also waits for the name service.
+  await (await server.client()).whoami();
+  const socket = createConnection(server.socket).on("error", () => {});
+  onTestFinished(() => void socket.destroy());
+  await once(socket, "data");
+  // By now the server knows the caller's executable, and has nothing else to wait for.
+  await sleep(100);
+  const request = [
+    PREFACE,
+    frame("settings", 0, 0),
+    frame("headers", 4, 1, requestBlock("/peerexec.v1.PeerExecService/Run")),
+    frame("data", 0, 1, grpcMessage(RunRequest.encode(startMessage(["true"])).finish())),
+    frame("data", 0, 1, grpcMessage(next())),
+  ];
+  socket.write(Buffer.concat(request));
+  await expect
+    .poll(() => server.records("deny"))
+    .toContainEqual(expect.objectContaining({ status: "InvalidArgument" }));
+  await server.stop();
+  expect(server.records("allow")).toEqual([]);
 });
 
 test("a compressed request is refused before it is unpacked", async () => {

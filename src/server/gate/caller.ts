@@ -1,5 +1,6 @@
 // Identifies the process behind a call, confirms that it is still there, and describes it for the audit log.
 import type { AuditCaller } from "../../audit/events.js";
+import { hasThreadFor } from "../../peer/executable.js";
 import type { CallerFacts, Place } from "../../peer/facts.js";
 import { userOf } from "../../peer/names.js";
 import type { Peer, PinnedPeer } from "../../peer/peer.js";
@@ -13,9 +14,13 @@ const UNCONFIRMED = { unknown: "the caller could not be confirmed" };
 
 const executables = new WeakMap<Peer, Promise<CallerFacts["executable"]>>();
 
-/** Call this once a new client has been greeted, since the daemon is idle until its request comes. */
+/**
+ * Uses the time in which a new client answers the daemon's greeting. The read never waits for a thread, or a caller
+ * could fill that queue with connections that make no call.
+ */
 export function readExecutableAhead(peer: PinnedPeer, policy: Policy): void {
-  if (!policy.namesExecutables && !executables.has(peer)) executables.set(peer, peer.executable());
+  if (policy.namesExecutables || executables.has(peer) || !hasThreadFor(peer.credentials.uid)) return;
+  executables.set(peer, peer.executable());
 }
 
 /** Reading the executable takes a thread, so unless a rule depends on it, it is read once for each connection. */

@@ -7,6 +7,7 @@
 //
 // An error before the `allow` record becomes a `deny` record, and nothing runs. After that record, every
 // path leads to an `exit` record. The Attempt (attempt.ts) releases whatever the steps have taken.
+import { setImmediate as nextTurn } from "node:timers/promises";
 import type { Job } from "../../exec/job.js";
 import { readFileValues } from "../../policy/files/secret.js";
 import { authorize, requestOf } from "../../policy/index.js";
@@ -61,6 +62,8 @@ async function receive(attempt: Attempt, sent: Start): Promise<CommandRequest> {
   const request = requestOf(attempt.start, limits);
   attempt.learn({ request });
   await attempt.descriptors.receive(sent, limits.maxDescriptorsPerUid, attempt.call.gone);
+  // A malformed message or a hang-up that came right behind the request must be seen before anything runs.
+  await nextTurn();
   refuseUnsupported(attempt.start);
   attempt.own(slots.enterGate(attempt.peer.credentials));
   return request;
