@@ -8,6 +8,7 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/signalfd.h>
+#include <sys/stat.h>
 #include <termios.h>
 #include <unistd.h>
 
@@ -19,6 +20,8 @@ enum { CATCH_UP_MS = 200 };
 
 static struct relay {
   int from, to;
+  // A file has no reader that could go, and one in /sys reports POLLERR until it is read.
+  bool is_to_file;
   pthread_t thread;
   _Atomic bool is_copying;
   struct chunk chunk;
@@ -57,7 +60,7 @@ static bool await(const struct relay *relay, short event) {
   for (;;) {
     struct pollfd watched[COUNT] = {
         [SOURCE] = {event == POLLIN ? relay->from : -1, POLLIN, 0},
-        [TARGET] = {relay->to, event & POLLOUT, 0},
+        [TARGET] = {event == POLLIN && relay->is_to_file ? -1 : relay->to, event & POLLOUT, 0},
         [EXIT] = {event == POLLIN && !is_input(relay) ? exit_fd : -1, POLLRDHUP, 0},
         [SIGNALS] = {relay == &relays[KEYBOARD] ? signals : -1, POLLIN, 0},
     };
@@ -159,8 +162,10 @@ static bool take_terminal(int outer) {
 
 static void begin(int index, int from, int to) {
   pthread_attr_t attributes;
+  struct stat target;
   relays[index].from = from;
   relays[index].to = to;
+  relays[index].is_to_file = fstat(to, &target) == 0 && S_ISREG(target.st_mode);
   if (from < 0 || to < 0) fail_recorder(0);
   if ((errno = pthread_attr_init(&attributes) ?: pthread_attr_setstacksize(&attributes, 4 * CHUNK_BYTES)
                   ?: pthread_create(&relays[index].thread, &attributes, copy, &relays[index])))

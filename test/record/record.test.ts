@@ -1,10 +1,10 @@
 // What a rule with `record` saves, and that its caller gets the same bytes as without it.
 import { createHash } from "node:crypto";
-import { readdirSync, statSync, writeFileSync } from "node:fs";
-import { expect, test } from "vitest";
+import { mkdtempSync, readdirSync, readFileSync, rmdirSync, statSync, writeFileSync } from "node:fs";
+import { expect, onTestFinished, test } from "vitest";
 import { untilExists } from "../state/support.js";
 import { exchange, SHELL, serve, startMessage } from "../support/server.js";
-import { exec, PEERDO, start } from "../support/system.js";
+import { exec, PEERDO, start, testIf, UID } from "../support/system.js";
 import { serveRecorded } from "./support.js";
 
 const AWKWARD = Buffer.concat([
@@ -30,6 +30,18 @@ test("any bytes reach the caller and the recording unchanged, and only the serve
   const relayed = await exchange(server.stub(), [startMessage(["sh", "-c", "echo out; echo err >&2"])]);
   expect(relayed).toMatchObject({ stdout: "out\n", stderr: "err\n", started: { recorded: true } });
   expect(`${(await server.last()).output}`.split("\n").sort()).toEqual(["", "err", "out"]);
+});
+
+const CGROUPS = /^\S+ (\S+) cgroup2 rw/m.exec(readFileSync("/proc/self/mounts", "latin1"))?.[1];
+const cgroupTest = testIf(UID === 0 && CGROUPS !== undefined, "needs root and cgroup v2");
+
+cgroupTest("output reaches a file of the kernel's, for which poll always reports an error", async () => {
+  const cgroup = mkdtempSync(`${CGROUPS}/peerexec-`);
+  onTestFinished(() => rmdirSync(cgroup));
+  const server = await serveRecorded();
+  const run = [PEERDO, "-s", server.socket, "sh", "-c", "sleep 0.2; echo 7"];
+  const { code } = await exec(["sh", "-c", '"$@" > "$0"', `${cgroup}/cgroup.max.depth`, ...run]);
+  expect([code, readFileSync(`${cgroup}/cgroup.max.depth`, "latin1")]).toEqual([0, "7\n"]);
 });
 
 test("a recording goes on through a crash of the daemon, and the next one writes its digest", async () => {
