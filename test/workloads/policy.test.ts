@@ -7,7 +7,7 @@ import { matches, rowText } from "../../src/tools/audit/describe.js";
 import { inspect } from "../../src/tools/policy/inspect.js";
 import { lint } from "../../src/tools/policy/lint.js";
 import { showSuggestions, suggest } from "../../src/tools/policy/suggest.js";
-import { save, withRules } from "../policy/support.js";
+import { ask, load, save, withRules } from "../policy/support.js";
 import { json } from "../tools/policy/support.js";
 
 const ID = "ab".repeat(32);
@@ -40,6 +40,22 @@ test("a selector that could not mean what it says is an error", async () => {
     [{ ...WEB, users: [1], hiddenPid: true }, '"hiddenPid" goes with none'],
   ])
     expect(messages((await inspected({ callers })).problems)).toContain(message);
+});
+
+test("a container whose name could not be read keeps the secrets that a rule for containers marks", async () => {
+  const marking = { callers: WEB, args: ["login", { any: true, secret: true }] };
+  const elsewhere = {
+    callers: WEB,
+    command: "/bin/true",
+    args: [{ any: true, secret: true }, { any: true }],
+  };
+  const policy = await load([marking, elsewhere, { args: "any" }]);
+  const secretsOf = async (names) => {
+    const caller = { onHost: { value: false }, workload: { container: ID, ...names } };
+    return (await ask(policy, ["echo", "login", "hunter2"], { caller })).secrets;
+  };
+  expect(await secretsOf({ nameError: "its file is missing" })).toEqual([2]);
+  expect(await secretsOf({ containerName: "db" })).toEqual([]);
 });
 
 test("a policy's tests name units, containers and pods", async () => {

@@ -12,7 +12,7 @@ import { checkCaller, isNamed, NOT_AS_PINNED } from "./conditions.js";
 import { decide } from "./decide.js";
 import { summaryOf } from "./describe.js";
 import { closeCommands, gather, runningAmong } from "./gather.js";
-import { candidatesFor } from "./lookup.js";
+import { candidatesFor, commandsCalled } from "./lookup.js";
 import type { FindCallersDirectory } from "./own-directory.js";
 import { splitUser } from "./run-as.js";
 import { secretsOfAllowed, secretsOfRefused } from "./secrets.js";
@@ -40,6 +40,13 @@ function ownerUnder({ workloads, anyone, cgroups }: Callers, caller: CallerFacts
   return { uid: caller.uid, onHost, ...(workload && { workload }), ...(cgroups && { cgroups }) };
 }
 
+/** The rules for this command that might have named a container, had its engine told its name. */
+function rulesMissed({ rules }: Policy, caller: CallerFacts, { argv }: CommandRequest): Rule[] {
+  if (!caller.workload?.nameError) return [];
+  const possible = rules.filter(({ callers }) => callers.workloads && isNamed(callers, caller));
+  return possible.filter((rule) => commandsCalled(rule, `${argv[0]}`).length > 0);
+}
+
 /** Close the file of an `allow` result. After a system error this rejects, and leaves nothing open. */
 export async function authorize(
   policy: Policy,
@@ -64,7 +71,7 @@ export async function authorize(
     const pinned = rule.sha256 && command ? await holdPinned(command) : { file: command?.file ?? MISSING };
     if (!pinned) return refuse(`rule ${rule.name}: ${NOT_AS_PINNED}`);
     const rules = candidates.map(({ rule }) => rule);
-    const secrets = secretsOfAllowed(rules, request.argv);
+    const secrets = secretsOfAllowed([...rules, ...rulesMissed(policy, caller, request)], request.argv);
     if (pinned.file === command?.file) handedOver = grant.command;
     const stats = command?.trail?.stats;
     const fileVersion = stats && [stats.dev, stats.ino, stats.size, stats.ctimeMs].join();
