@@ -45,15 +45,19 @@ export async function peerdo(bench) {
   return [{ title, unit: "ms", samples, base: "floor", targets }];
 }
 
+/** peerdo against servers with the flags that `flagsOf` gives, beside sudo. */
+function withFlags(bench, name, flagsOf) {
+  const { sudo } = bench.peers;
+  const contendersOf = (server) => ({
+    gates: { [name]: { kind: "program", prefix: peerdoOf(server) }, ...(sudo && { sudo }) },
+  });
+  return withNewServers(bench, contendersOf, flagsOf);
+}
+
 /** As the shipped unit runs the daemon. */
 export async function lasting(bench) {
-  const { sudo } = bench.peers;
   const name = "peerdo, with --state-dir and --cgroup";
-  const { all: samples } = await withNewServers(
-    bench,
-    (server) => ({ gates: { [name]: { kind: "program", prefix: peerdoOf(server) }, ...(sudo && { sudo }) } }),
-    (server) => lastingFlags(server).flags,
-  );
+  const { all: samples } = await withFlags(bench, name, (server) => lastingFlags(server).flags);
   const title = "/bin/true in a cgroup of its own and with its state saved, in the first runs of new servers";
   return [
     { title, unit: "ms", samples, base: "floor", targets: [ratio(samples, name, "sudo", { atMost: 0.8 })] },
@@ -62,13 +66,8 @@ export async function lasting(bench) {
 
 /** The mirror is a file, since the benchmark must not write to the machine's journal. */
 export async function mirror(bench) {
-  const { sudo } = bench.peers;
-  const name = "peerdo, with --audit-mirror";
-  const { all: samples } = await withNewServers(
-    bench,
-    (server) => ({ gates: { [name]: { kind: "program", prefix: peerdoOf(server) }, ...(sudo && { sudo }) } }),
-    () => ["--audit-mirror", "./mirror.jsonl"],
-  );
+  const flagsOf = () => ["--audit-mirror", "./mirror.jsonl"];
+  const { all: samples } = await withFlags(bench, "peerdo, with --audit-mirror", flagsOf);
   const title = "/bin/true with its records mirrored to a file, in the first runs of new servers";
   return [{ title, unit: "ms", samples, base: "floor", targets: [] }];
 }

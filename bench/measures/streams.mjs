@@ -19,7 +19,8 @@ export async function streams({ serve, caller, quick }) {
       return inRounds(rounds, ways, (way) => caller.call("streamRate", way, { argv, direction, bytes }));
     };
     await measure(1, size.bytes / 32);
-    const samples = await measure(3, size.bytes);
+    // A child process's socket is several times as fast in some rounds as in others.
+    const samples = await measure(quick ? 3 : 7, size.bytes);
     const base = "child_process.spawn";
     const title = `${size.name} ${direction === "out" ? "out of" : "into"} a command, through Node's streams`;
     tables.push({
