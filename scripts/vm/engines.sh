@@ -34,27 +34,12 @@ mkdir -p "$payload/"{images,checkout}
 small_images "$payload/images" "$debian"
 [[ $# != 0 && " $* " != *" sidecar "* ]] || node_images "$payload/images"
 
-cat > "$units/check.service" <<UNIT
-[Unit]
-After=multi-user.target
-[Service]
-Environment=HOME=/root
-ExecStart=bash -c 'bash /payload/checkout/test/deploy/engines.sh $* 2>&1 | cat; echo "guest: exit \$\${PIPESTATUS[0]}"; systemctl poweroff -ff'
-StandardOutput=tty
-UNIT
-mkdir -p "$units/graphical.target.wants"
-ln -s ../check.service "$units/graphical.target.wants/"
-# There is no udev to announce the console, and nobody to log in.
-ln -s /dev/null "$units/getty.target"
 # The test starts each engine when it has configured it.
 rm -f "$units/"*.wants/{docker,containerd,podman,apparmor,apt-,e2scrub,dpkg-,fstrim}*
 echo node1 > "$root/etc/hostname"
 echo '127.0.0.1 localhost node1' > "$root/etc/hosts"
 : > "$root/etc/resolv.conf"
-mke2fs -q -t ext4 -O ^has_journal -d "$root" "$work/disk" 12G > /dev/null
-rm -r "$root"
 
-[ "${1:-}" = --short ] || PEEREXEC_VM_TIMEOUT=${PEEREXEC_VM_TIMEOUT:-180m}
-boot amd64 -drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" <<'INIT'
-mount -t ext4 -o noinit_itable /dev/vda /root && exec switch_root /root /sbin/init
-INIT
+if [ "${1:-}" = --short ]; then patience=30m; else patience=180m; fi
+PEEREXEC_VM_TIMEOUT=${PEEREXEC_VM_TIMEOUT:-$patience} \
+  boot_systemd "HOME=/root bash /payload/checkout/test/deploy/engines.sh $*" 12G -O ^has_journal

@@ -107,24 +107,25 @@ boot() {
   grep -qx 'guest: exit 0' "$work/console"
 }
 
-# boot_systemd SCRIPT [QEMU OPTION]...: boots a disk made of $work/root, whose systemd runs that script of the guest's.
-# If the script makes /run/rebooting, the guest boots again and runs it again.
+# boot_systemd COMMAND [SIZE [MKE2FS OPTION]...]: turns $work/root into a disk and boots it. Its systemd runs the command.
+# If the command makes /run/rebooting, the guest boots again and runs it again.
 boot_systemd() {
   local units=$work/root/etc/systemd/system
-  sed "s|SCRIPT|$1|" > "$units/check.service" <<'UNIT'
+  sed "s|COMMAND|$1|" > "$units/check.service" <<'UNIT'
 [Unit]
 After=multi-user.target
 [Service]
-ExecStart=bash -c 'bash SCRIPT 2>&1 | cat; code=$${PIPESTATUS[0]}; [ -e /run/rebooting ] && exec systemctl reboot; echo "guest: exit $$code"; systemctl poweroff -ff'
+ExecStart=bash -c 'COMMAND 2>&1 | cat; code=$${PIPESTATUS[0]}; [ -e /run/rebooting ] && exec systemctl reboot; echo "guest: exit $$code"; systemctl poweroff -ff'
 StandardOutput=tty
 UNIT
   mkdir -p "$units/graphical.target.wants"
   ln -s ../check.service "$units/graphical.target.wants/"
   # There is no udev to announce the console, and nobody to log in.
   ln -s /dev/null "$units/getty.target"
-  mke2fs -q -t ext4 -d "$work/root" "$work/disk" 2G > /dev/null
-  PEEREXEC_VM_TIMEOUT=${PEEREXEC_VM_TIMEOUT:-90m} boot amd64 -drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" "${@:2}" <<'INIT'
-mount -t ext4 /dev/vda /root && exec switch_root /root /sbin/init
+  mke2fs -q -t ext4 "${@:3}" -d "$work/root" "$work/disk" "${2:-2G}" > /dev/null
+  rm -r "$work/root"
+  PEEREXEC_VM_TIMEOUT=${PEEREXEC_VM_TIMEOUT:-90m} boot amd64 -drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" <<'INIT'
+mount -t ext4 -o noinit_itable /dev/vda /root && exec switch_root /root /sbin/init
 INIT
 }
 

@@ -21,4 +21,4 @@ cp -r "$repo/docs" "$repo/examples/ansible/drop-in.yml" "$repo/test/deploy/"{run
 dpkg-deb -R "$release/"peerexec_*_amd64.deb "$work/deb"
 dpkg-deb -Znone -b "$work/deb" "$payload" > /dev/null
 
-boot_systemd /payload/operate.sh
+boot_systemd "bash /payload/operate.sh"

@@ -27,23 +27,11 @@ for name in peerexec peerexec-sudo; do
 done
 # check_raid asks dmsetup, which needs this driver.
 cp "$(find "${vmlinuz%/boot/*}/lib/modules" -name dm-mod.ko)" "$work/initrd/modules/"
+echo "insmod /modules/dm-mod.ko" >> "$work/initrd/init"
 
-cat > "$units/check.service" <<'UNIT'
-[Unit]
-After=multi-user.target
-[Service]
-ExecStart=bash -c 'bash /payload/switched.sh 2>&1 | cat; echo "guest: exit $${PIPESTATUS[0]}"; systemctl poweroff -ff'
-StandardOutput=tty
-UNIT
-mkdir -p "$units/graphical.target.wants"
-ln -s ../check.service "$units/graphical.target.wants/"
-# There is no udev to announce the console, no Xymon server to report to, and no mirror.
-for unit in getty.target xymon-client.service apt-daily.timer apt-daily-upgrade.timer; do ln -s /dev/null "$units/$unit"; done
+# There is no Xymon server to report to, and no mirror.
+for unit in xymon-client.service apt-daily.timer apt-daily-upgrade.timer; do ln -s /dev/null "$units/$unit"; done
 : > "$work/root/etc/apt/sources.list"
 echo localhost > "$work/root/etc/hostname"
-mke2fs -q -t ext4 -d "$work/root" "$work/disk" 2G > /dev/null
 
-PEEREXEC_VM_TIMEOUT=${PEEREXEC_VM_TIMEOUT:-60m} boot amd64 -drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" <<'INIT'
-insmod /modules/dm-mod.ko
-mount -t ext4 /dev/vda /root && exec switch_root /root /sbin/init
-INIT
+boot_systemd "bash /payload/switched.sh"

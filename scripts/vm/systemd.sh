@@ -9,7 +9,7 @@ set -euo pipefail
 . "$(dirname "$0")/lib.sh"
 
 release=${1:-$repo/release}
-payload=$work/root/payload units=$work/root/etc/systemd/system
+payload=$work/root/payload
 compgen -G "$release/peerexec_*_amd64.deb" > /dev/null || fail "there is no .deb in $release: run npm run package"
 root=$(system bookworm-systemd-needrestart --variant=apt --include=systemd-sysv,dbus,sudo,logrotate,needrestart bookworm)
 cp -a "$root" "$work/root"
@@ -25,19 +25,4 @@ sed -i 's/"version": ".*"/"version": "99.0.0"/' "$work/deb/usr/lib/peerexec/pack
 dpkg-deb -Znone -b "$work/deb" "$payload/new" > /dev/null
 [ -z "${2:-}" ] || install -D -t "$payload/earlier" "$2"
 
-cat > "$units/check.service" <<'UNIT'
-[Unit]
-After=multi-user.target
-[Service]
-ExecStart=bash -c 'bash /payload/booted.sh 2>&1 | cat; code=$${PIPESTATUS[0]}; [ -e /run/rebooting ] && exec systemctl reboot; echo "guest: exit $$code"; systemctl poweroff -ff'
-StandardOutput=tty
-UNIT
-mkdir -p "$units/graphical.target.wants"
-ln -s ../check.service "$units/graphical.target.wants/"
-# There is no udev to announce the console, and nobody to log in.
-ln -s /dev/null "$units/getty.target"
-mke2fs -q -t ext4 -d "$work/root" "$work/disk" 2G > /dev/null
-
-PEEREXEC_VM_TIMEOUT=${PEEREXEC_VM_TIMEOUT:-90m} boot amd64 -drive "file=$work/disk,format=raw,if=virtio,cache=unsafe" <<'INIT'
-mount -t ext4 /dev/vda /root && exec switch_root /root /sbin/init
-INIT
+boot_systemd "bash /payload/booted.sh"
