@@ -7,8 +7,8 @@ import { StreamClient } from "../../dist/src/wire/gen/share/share.js";
 import { Program, takeOutput } from "./program.mjs";
 import { requestFor, runRaw } from "./raw.mjs";
 
-async function runWith(client, [command, ...args], stream = false) {
-  const { exitCode, signal, stdout, stderr } = await client.run(command, args, { stream });
+async function runWith(client, [command, ...args]) {
+  const { exitCode, signal, stdout, stderr } = await client.run(command, args);
   if (exitCode !== 0) throw new Error(`${command} ended with ${signal ?? exitCode}: ${stderr}`);
   return stdout;
 }
@@ -42,9 +42,9 @@ const KINDS = {
     const request = requestFor(argv);
     return { run: () => runRaw(socket, request), close() {} };
   },
-  async library({ socket, options, stream }, argv) {
+  async library({ socket, options }, argv) {
     const client = await connect(socket, options);
-    return { run: () => runWith(client, argv, stream), close: () => client.close() };
+    return { run: () => runWith(client, argv), close: () => client.close() };
   },
   reconnecting({ socket }, argv) {
     const run = async () => {

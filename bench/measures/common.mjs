@@ -15,9 +15,6 @@ export const RULE = {
 
 export const library = ({ socket }) => ({ kind: "library", socket });
 
-/** It has a server of its own, so that V8 optimizes each server for one way of running. */
-export const streaming = async (serve) => ({ ...library(await serve({ name: "streaming" })), stream: true });
-
 export const cliOf = ({ socket }) => [process.execPath, CLI, "run", "-s", socket];
 
 export const peerdoOf = ({ socket }) => [PEERDO, "-s", socket];

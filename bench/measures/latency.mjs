@@ -1,10 +1,9 @@
-import { checkUsers, FLOOR, library, ratio, streaming } from "./common.mjs";
+import { checkUsers, FLOOR, library, ratio } from "./common.mjs";
 
 export async function latency({ serve, caller, peers, quick }) {
   const server = await serve();
   const gates = {
     peerexec: library(server),
-    "peerexec, stream: true": await streaming(serve),
     "peerexec, a ping before each": { ...library(server), options: { answerTimeoutMs: 30_000 } },
     "peerexec, new connection": { kind: "reconnecting", socket: server.socket },
     ...peers,

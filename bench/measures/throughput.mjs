@@ -1,13 +1,9 @@
-import { checkUsers, FLOOR, inRounds, library, ratio, streaming } from "./common.mjs";
+import { checkUsers, FLOOR, inRounds, library, ratio } from "./common.mjs";
 
 const CALLERS = 16;
 
 export async function throughput({ serve, caller, peers, quick }) {
-  const gates = {
-    peerexec: library(await serve()),
-    "peerexec, stream: true": await streaming(serve),
-    ...peers,
-  };
+  const gates = { peerexec: library(await serve()), ...peers };
   await checkUsers(caller, gates);
   const contenders = { floor: FLOOR, ...gates };
   const rate = (ms) => (contender) => caller.call("rate", contender, { callers: CALLERS, ms });
