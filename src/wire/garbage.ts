@@ -3,8 +3,12 @@
 import { runInNewContext } from "node:vm";
 
 const COLLECT_EVERY_BYTES = 1 << 20;
+/** A daemon is busy with so many open calls. `youngBytes` is both halves of the young heap, and more gains little. */
+const BUSY = { calls: 8, lookEvery: 64, youngBytes: 16 << 20 };
 
 let carried = 0;
+let calls = 0;
+let mayGrow = false;
 let gc: ((...young: { type: "minor" }[]) => void) | undefined;
 
 function setFlags(flags: string): void {
@@ -21,11 +25,25 @@ function collect(...young: { type: "minor" }[]): void {
 }
 
 /**
- * Stops the young heap from growing. One of 16 MB would take 14 MB more, and save a busy daemon a tenth of its CPU
- * time. bin/peerexec.cjs sets this flag first, but V8 resets it when a thread starts, as one does to parse a policy.
+ * Stops the young heap from growing. bin/peerexec.cjs sets this flag first, but V8 resets it when a thread starts,
+ * as one does to parse a policy.
  */
 export function holdYoungHeap(): void {
   setFlags("--semi-space-growth-factor=1");
+}
+
+/**
+ * Lets the young heap of a busy daemon grow, since V8 takes no bound on it once it runs. The objects of overlapping
+ * calls outlive a small one, and copying them costs a tenth of the daemon's runs. The larger one takes 14 MB more.
+ */
+export function countCall(open: number): void {
+  if ((open < BUSY.calls && !mayGrow) || calls++ % BUSY.lookEvery > 0) return;
+  const spaces = process.getBuiltinModule("node:v8").getHeapSpaceStatistics();
+  const hasRoom = spaces.some(
+    (space) => space.space_name === "new_space" && space.space_size < BUSY.youngBytes,
+  );
+  mayGrow = hasRoom && open >= BUSY.calls;
+  setFlags(`--semi-space-growth-factor=${mayGrow ? 2 : 1}`);
 }
 
 /**

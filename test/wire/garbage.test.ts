@@ -29,6 +29,25 @@ test("the copies of streamed data do not gather in a settled daemon", () => {
   expect(numberFrom("--input-type=module", "-e", script)).toBeLessThan(8 * MB);
 });
 
+test("the young heap grows only while many calls are open, and only so far", () => {
+  const youngAfter = (open) => {
+    const script = `
+      import { getHeapSpaceStatistics } from "node:v8";
+      import { countCall, holdYoungHeap } from "${GARBAGE}";
+      holdYoungHeap();
+      const kept = [];
+      for (let call = 0; call < 20000; call++) {
+        countCall(${open});
+        kept[call % 1000] = Array.from({ length: 200 }, (_, i) => ({ i }));
+      }
+      console.log(String(getHeapSpaceStatistics().find((one) => one.space_name === "new_space").space_size));`;
+    return numberFrom("--input-type=module", "-e", script);
+  };
+  expect(youngAfter(1)).toBeLessThanOrEqual(8 * MB);
+  // The steps of its growth differ between versions of Node. Unbounded, it reaches at least 32 MB in all of them.
+  expect(youngAfter(16)).toSatisfy((bytes) => bytes >= 16 * MB && bytes < 32 * MB);
+});
+
 test("the daemon's young heap stays small however much survives in it, also after a reload", async () => {
   const directory = mkdtempSync(`${tmpdir()}/peerexec-heap-`);
   onTestFinished(() => rmSync(directory, { recursive: true }));

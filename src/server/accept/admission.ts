@@ -9,6 +9,7 @@ import type { BaseCall } from "../../transport/grpc-internals.js";
 import { connectionOf } from "../../transport/grpc-server.js";
 import { Tally } from "../../transport/tally.js";
 import { Code, PeerExecError, toPeerExecError } from "../../wire/errors.js";
+import { countCall } from "../../wire/garbage.js";
 import { busy, connectionRefusal, type ServerLimits, TURNED_AWAY } from "../limits.js";
 import type { Backend } from "../services/backend.js";
 import { statusOf } from "../services/status.js";
@@ -177,7 +178,7 @@ export class Admission {
     quotas.set(call.getAuthContext(), quota);
     session.http2 ??= call.stream.session;
     session.calls.add(call);
-    this.#openStreams++;
+    countCall(++this.#openStreams);
     call.stream.once("close", () => {
       quota.answered();
       this.#openStreams--;
