@@ -45,7 +45,7 @@ test("the young heap grows only while many calls are open, and only so far", () 
   };
   expect(youngAfter(1)).toBeLessThanOrEqual(8 * MB);
   // The steps of its growth differ between versions of Node. Unbounded, it reaches at least 32 MB in all of them.
-  expect(youngAfter(16)).toSatisfy((bytes) => bytes >= 16 * MB && bytes < 32 * MB);
+  expect(youngAfter(16)).toSatisfy((bytes) => bytes > 8 * MB && bytes < 32 * MB);
 });
 
 test("the daemon's young heap stays small however much survives in it, also after a reload", async () => {

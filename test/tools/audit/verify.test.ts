@@ -118,6 +118,8 @@ test("any change to a byte is found, at the record that holds it", async () => {
 test("after random edits a log passes only as a beginning of itself, and with its head only whole", async () => {
   const { keyFile, key } = newKey();
   const { lines, heads } = await sample({ keyFile });
+  // Written in the same millisecond, the two logs would begin alike, and each would continue the other.
+  await new Promise((resolve) => setTimeout(resolve, 5));
   const other = (await sample({ keyFile })).lines;
   const edits = [
     (l, i) => l.toSpliced(i, 1),
