@@ -36,7 +36,6 @@ export class PassedDescriptors {
   readonly #connection: Connection;
   /** The caller's working directory and its link, which the command does not get. */
   readonly #others: Passed = new Map();
-  readonly #open = new Set<number>();
   readonly #pipes: number[] = [];
   #count = 0;
 
@@ -122,12 +121,17 @@ export class PassedDescriptors {
    * can block, so these need none of the threads that `discard` starts, which cost a busy daemon a tenth of its runs.
    */
   closePipes(held: readonly number[]): void {
-    for (const fd of this.#pipes) if (held.includes(fd) && this.#open.delete(fd)) closeSync(fd);
+    for (const owned of [this.passed, this.#others]) {
+      for (const [number, fd] of owned) {
+        if (!this.#pipes.includes(fd) || !held.includes(fd)) continue;
+        owned.delete(number);
+        closeSync(fd);
+      }
+    }
   }
 
   close(): void {
-    for (const fd of this.#open) discard(fd);
-    this.#open.clear();
+    for (const fd of [...this.passed.values(), ...this.#others.values()]) discard(fd);
     claimed.add(this.#connection.peer.credentials.uid, -this.#count);
     this.#others.clear();
     this.passed.clear();
@@ -141,7 +145,6 @@ export class PassedDescriptors {
       throw late ? invalid(`${which} was named but not sent`) : error;
     });
     (number < 0 ? this.#others : this.passed).set(number, file.fd);
-    this.#open.add(file.fd);
     if (NAMES[number]) return;
     const kind = kindOfFile(file);
     if (REFUSED[kind]) throw invalid(`${which} is ${REFUSED[kind]}`);
