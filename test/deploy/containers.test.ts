@@ -11,7 +11,7 @@ import { basename } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { parseAllDocuments } from "yaml";
 import { parseLog, SHELL, serve } from "../support/server.js";
-import { asUser, CLI, exec, peerexec, start, tempDir, testIf, UID } from "../support/system.js";
+import { asUser, CGROUP_ROOT, CLI, exec, peerexec, start, tempDir, testIf, UID } from "../support/system.js";
 import { asPid1, childrenOf, listening, namespaceTest, shipped, withMounts } from "./support.js";
 
 const CALLER = 70001;
@@ -165,21 +165,20 @@ namespaceTest("as PID 1 the daemon reaps orphans, and obeys SIGTERM", async () =
   ]);
 });
 
-const [, CGROUPS] = /^\S+ (\S+) cgroup2 rw/m.exec(readFileSync("/proc/mounts", "utf8")) ?? [];
-const cgroupTest = testIf(UID === 0 && CGROUPS, "needs root and a writable cgroup v2");
+const cgroupTest = testIf(UID === 0 && CGROUP_ROOT, "needs root and a writable cgroup v2");
 
 cgroupTest("records name the unit and the container that the caller's cgroup shows", async () => {
   const id = "0123456789abcdef".repeat(4);
   const slice = `/${basename(tempDir())}.slice`;
   const [service, container] = [`${slice}/ci.service`, `${slice}/docker-${id}.scope`];
   for (const cgroup of [slice, service, container]) {
-    mkdirSync(CGROUPS + cgroup);
-    onTestFinished(() => rmdirSync(CGROUPS + cgroup));
+    mkdirSync(CGROUP_ROOT + cgroup);
+    onTestFinished(() => rmdirSync(CGROUP_ROOT + cgroup));
   }
   const server = await serve({ rules: [{ ...SHELL, callers: { users: [CALLER], cgroups: [service] } }] });
   const client = asUser(CALLER, server.command("run", "echo", "hi"));
   const runIn = (cgroup) =>
-    exec(["sh", "-ec", `echo $$ > ${CGROUPS}${cgroup}/cgroup.procs; exec "$@"`, "sh", ...client]);
+    exec(["sh", "-ec", `echo $$ > ${CGROUP_ROOT}${cgroup}/cgroup.procs; exec "$@"`, "sh", ...client]);
   expect(await runIn(service)).toMatchObject(HI);
   expect(await runIn(container)).toMatchObject({ code: 126 });
   expect(server.records("allow")).toMatchObject([{ caller: { cgroup: service, unit: "ci.service" } }]);

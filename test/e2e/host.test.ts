@@ -5,7 +5,7 @@ import { AS_PID_1, namespaceTest } from "../exec/support.js";
 import { PATH } from "../peerdo/support.js";
 import { acceptedOn, helperOf, holdersOf } from "../strangers/support.js";
 import { SHELL, serve } from "../support/server.js";
-import { asUser, exec, isRunning, NODE, PEERDO, start, tempDir } from "../support/system.js";
+import { asUser, CGROUP_ROOT, exec, isRunning, NODE, PEERDO, start, tempDir } from "../support/system.js";
 
 const USER = 61001;
 const ID = "0123456789abcdef".repeat(4);
@@ -108,10 +108,9 @@ namespaceTest("host: true works for a daemon in a container, which may not trace
 });
 
 namespaceTest("a cgroup that a user can make is recorded as an unverified container", async ({ skip }) => {
-  const top = /^\S+ (\S+) cgroup2 rw/m.exec(readFileSync("/proc/self/mounts", "latin1"))?.[1];
-  skip(!top, "needs a writable cgroup v2");
+  skip(!CGROUP_ROOT, "needs a writable cgroup v2");
   const server = await serve();
-  const slice = `${top}/peerexec_test${process.pid}.slice`;
+  const slice = `${CGROUP_ROOT}/peerexec_test${process.pid}.slice`;
   const scope = `docker-${ID}.scope`;
   const made = [
     slice,

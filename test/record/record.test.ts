@@ -4,7 +4,7 @@ import { mkdtempSync, readdirSync, readFileSync, rmdirSync, statSync, writeFileS
 import { expect, onTestFinished, test } from "vitest";
 import { untilExists } from "../state/support.js";
 import { exchange, SHELL, serve, startMessage } from "../support/server.js";
-import { exec, PEERDO, start, testIf, UID } from "../support/system.js";
+import { CGROUP_ROOT, exec, PEERDO, start, testIf, UID } from "../support/system.js";
 import { serveRecorded } from "./support.js";
 
 const AWKWARD = Buffer.concat([
@@ -32,11 +32,10 @@ test("any bytes reach the caller and the recording unchanged, and only the serve
   expect(`${(await server.last()).output}`.split("\n").sort()).toEqual(["", "err", "out"]);
 });
 
-const CGROUPS = /^\S+ (\S+) cgroup2 rw/m.exec(readFileSync("/proc/self/mounts", "latin1"))?.[1];
-const cgroupTest = testIf(UID === 0 && CGROUPS !== undefined, "needs root and cgroup v2");
+const cgroupTest = testIf(UID === 0 && CGROUP_ROOT !== undefined, "needs root and cgroup v2");
 
 cgroupTest("output reaches a file of the kernel's, for which poll always reports an error", async () => {
-  const cgroup = mkdtempSync(`${CGROUPS}/peerexec-`);
+  const cgroup = mkdtempSync(`${CGROUP_ROOT}/peerexec-`);
   onTestFinished(() => rmdirSync(cgroup));
   const server = await serveRecorded();
   const run = [PEERDO, "-s", server.socket, "sh", "-c", "sleep 0.2; echo 7"];

@@ -12,11 +12,10 @@ import {
 import { expect, onTestFinished, test } from "vitest";
 import { statusOf } from "../strangers/support.js";
 import { SHELL, serve } from "../support/server.js";
-import { isRunning, peerexec, tempDir, UID } from "../support/system.js";
+import { CGROUP_ROOT, isRunning, peerexec, tempDir, UID } from "../support/system.js";
 import { serveWithState, untilExists } from "./support.js";
 
-const ROOT = /^\S+ (\S+) cgroup2 rw/m.exec(readFileSync("/proc/self/mounts", "utf8"))?.[1];
-const OWN = `${ROOT}$(sed -n 's/^0:://p' /proc/self/cgroup)`;
+const OWN = `${CGROUP_ROOT}$(sed -n 's/^0:://p' /proc/self/cgroup)`;
 const read = (path) => readFileSync(path, "utf8").trim();
 const below = (path) =>
   readdirSync(path, { withFileTypes: true }).flatMap((one) => (one.isDirectory() ? one.name : []));
@@ -43,9 +42,9 @@ function killAllIn(path) {
 
 /** Everything in it is killed after the test. This machine's own cgroups are not changed. */
 function makeCgroup(context, ...controllers) {
-  if (UID !== 0 || !ROOT || !existsSync(`${ROOT}/cgroup.procs`))
+  if (UID !== 0 || !CGROUP_ROOT || !existsSync(`${CGROUP_ROOT}/cgroup.procs`))
     context.skip("needs root and a writable cgroup v2");
-  const cgroup = mkdtempSync(`${ROOT}/peerexec-test-`);
+  const cgroup = mkdtempSync(`${CGROUP_ROOT}/peerexec-test-`);
   chmodSync(cgroup, 0o755);
   onTestFinished(async () => {
     while (read(`${cgroup}/cgroup.events`).includes("populated 1")) {
@@ -82,7 +81,7 @@ test("each command has a cgroup of its own, which counts the CPU time of its who
   const busy = await server.shell(`echo ${OWN}; sed -n 's/^0:://p' /proc/$PPID/cgroup; ${spin}; true`);
   const idle = await server.shell(`echo ${OWN}; sleep 0.3`);
   const exits = server.records("exit");
-  expect(`${busy.stdout}`).toBe(`${cgroup}/${exits[0].id}\n${cgroup.slice(ROOT.length)}/launchers\n`);
+  expect(`${busy.stdout}`).toBe(`${cgroup}/${exits[0].id}\n${cgroup.slice(CGROUP_ROOT.length)}/launchers\n`);
   expect(`${idle.stdout}`).toBe(`${cgroup}/${exits[1].id}\n`);
   expect(exits[0].cpuMs).toBeGreaterThan(800);
   expect(exits[1].cpuMs).toBeLessThan(250);

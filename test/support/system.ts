@@ -10,6 +10,8 @@ export const CLI = [NODE, `${PACKAGE}/bin/peerexec.cjs`];
 /** scripts/check-peerdo.sh puts a build with sanitizers in its place. */
 export const PEERDO = process.env.PEEREXEC_TEST_PEERDO ?? `${PACKAGE}/dist/peerdo`;
 export const UID = process.geteuid();
+/** Where cgroup v2 is mounted writable, if it is. */
+export const CGROUP_ROOT = /^\S+ (\S+) cgroup2 rw/m.exec(readFileSync("/proc/self/mounts", "latin1"))?.[1];
 
 /** Skips the running test if the machine lacks something, except as root in CI. */
 function skipUnless(available, reason) {

@@ -13,11 +13,10 @@ import { dirname } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { AS_PID_1, succeeds } from "../exec/support.js";
 import { SHELL, serve } from "../support/server.js";
-import { asUser, exec, PEERDO, start, tempDir, testIf, UID } from "../support/system.js";
+import { asUser, CGROUP_ROOT, exec, PEERDO, start, tempDir, testIf, UID } from "../support/system.js";
 
-const TOP = /^\S+ (\S+) cgroup2 rw/m.exec(readFileSync("/proc/self/mounts", "latin1"))?.[1];
 export const workloadTest = testIf(
-  UID === 0 && TOP !== undefined && succeeds([...AS_PID_1, "--cgroup", "true"]),
+  UID === 0 && CGROUP_ROOT !== undefined && succeeds([...AS_PID_1, "--cgroup", "true"]),
   "needs root, namespaces and a writable cgroup v2",
 );
 
@@ -48,7 +47,7 @@ let hosts = 0;
 
 /** The daemon gets a cgroup namespace, so that the test's own cgroup is the root of all the paths that it sees. */
 export function host() {
-  const root = `${TOP}/peerexec-test-${process.pid}-${hosts++}`;
+  const root = `${CGROUP_ROOT}/peerexec-test-${process.pid}-${hosts++}`;
   const dir = tempDir();
   mkdirSync(root);
   onTestFinished(async () => {
