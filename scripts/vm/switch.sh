@@ -34,4 +34,4 @@ for unit in xymon-client.service apt-daily.timer apt-daily-upgrade.timer; do ln 
 : > "$work/root/etc/apt/sources.list"
 echo localhost > "$work/root/etc/hostname"
 
-boot_systemd "bash /payload/switched.sh"
+PEEREXEC_VM_TIMEOUT=${PEEREXEC_VM_TIMEOUT:-60m} boot_systemd "bash /payload/switched.sh"
